@@ -1,0 +1,10 @@
+"""Sizes past which input is refused at once. All are well above real use."""
+
+MODEL_FILE_BYTES = 1_000_000
+DATA_FILE_BYTES = 200_000_000
+EXPRESSION_CHARACTERS = 5_000
+EXPRESSION_DEPTH = 50
+EXPRESSION_TERMS = 20_000  # with its definitions written out
+STATES = 64
+STEPS = 20_000_000  # Euler steps in one pass over the data
+MEMORY_BYTES = 4_000_000_000  # particles, random numbers and paths of one call

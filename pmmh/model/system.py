@@ -1,0 +1,95 @@
+"""A model as understood: what every later layer works from."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal
+
+import sympy
+
+TIME = sympy.Symbol("t", real=True)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution with constant arguments, in the order that a model file gives them."""
+
+    family: str
+    arguments: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A random initial value. Its arguments may use parameters."""
+
+    family: str
+    arguments: tuple[sympy.Expr, ...]
+
+
+@dataclass(frozen=True)
+class State:
+    """One coordinate of the diffusion.
+
+    Each `increment(...)` adds a helper state after the user's own. It has a `reset`: the value
+    that it takes at `t0`, and again after each time in the data. For a reaction the helper counts
+    firings and resets to zero. For a state it stands still and resets to that state's value.
+    """
+
+    name: str
+    symbol: sympy.Symbol
+    initial: sympy.Expr | Distribution
+    lower: float
+    upper: float
+    species: bool = False
+    reset: sympy.Expr | None = None
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The distribution of one data column, or of several for `MvNormal`.
+
+    The arguments of `MvNormal` are its means, then its covariance row by row.
+    """
+
+    columns: tuple[str, ...]
+    family: str
+    arguments: tuple[sympy.Expr, ...]
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """dX = drift dt + loadings · amplitudes dW, with definitions written out.
+
+    `loadings` is a constant matrix: the stoichiometry for reactions, and a column of the identity
+    for each state with a noisy equation. `amplitudes` has a column for each Brownian motion, and
+    is diagonal in the reactions. Kept apart, they make sums of volatilities cheap.
+    """
+
+    source: str  # what error messages call the model: its file, or its name
+    tables: dict[str, Any]  # plain JSON values from which `Model(**tables)` builds it again
+    t0: float | datetime | Literal["first"]
+    dt: float | None
+    time_unit: str
+    states: tuple[State, ...]
+    priors: dict[str, Prior]
+    fixed: dict[str, float]
+    covariates: dict[str, str]  # name -> "linear" or "step"
+    symbols: dict[str, sympy.Symbol]  # of the parameters and covariates
+    drift: tuple[sympy.Expr, ...]
+    loadings: tuple[tuple[float, ...], ...]
+    amplitudes: tuple[tuple[sympy.Expr, ...], ...]
+    observations: tuple[Observation, ...]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The observed columns, in the order of every array of observations."""
+        return tuple(column for each in self.observations for column in each.columns)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The user's own states, without the helpers of `increment`."""
+        return tuple(state.name for state in self.states if state.reset is None)
+
+    @property
+    def has_increments(self) -> bool:
+        return any(state.reset is not None for state in self.states)
