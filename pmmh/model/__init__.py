@@ -1,0 +1,7 @@
+"""From text to states, drift, volatility, observations and priors."""
+
+from pmmh.model.files import builtin_names, builtin_text, load_model
+from pmmh.model.model import Model, system_of
+from pmmh.model.parameters import check_parameters
+
+__all__ = ["Model", "builtin_names", "builtin_text", "check_parameters", "load_model", "system_of"]

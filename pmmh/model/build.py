@@ -1,0 +1,198 @@
+"""From a model's description to its `System`."""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+import sympy
+
+from pmmh import limits
+from pmmh.errors import ModelError
+from pmmh.model.algebra import number
+from pmmh.model.distributions import read_observation, read_value
+from pmmh.model.dynamics import Equation, Reaction, read_equation, read_reaction, state_of_equation
+from pmmh.model.expressions import Formula, define
+from pmmh.model.families import support
+from pmmh.model.messages import entry, located, quote
+from pmmh.model.scope import CONSTANT, IN_INITIAL_VALUES, Kind, Scope
+from pmmh.model.system import Distribution, Observation, Prior, State, System
+from pmmh.model.tables import normalise
+
+ZERO = sympy.S.Zero
+
+
+def build_system(description: Mapping[str, Any], source: str) -> System:
+    """Understand `description`. Errors start with `source`."""
+    with located(source, ", "):
+        tables = normalise(description)
+        scope = declare_names(tables)
+        priors, fixed = _parameters(tables["parameters"], scope)
+        reactions, equations = read_dynamics(tables, scope)
+        observations = _observations(tables["observations"], scope)
+        species = {name for reaction in reactions.values() for name in reaction.changes}
+        states = []
+        for name, value in tables["states"].items():
+            with entry("states", name):
+                states.append(_state(name, value, name in species, scope))
+        helpers = _helpers(observations, reactions, scope)
+        _check_count(len(states) + len(helpers))
+
+    # How far each firing of each reaction moves each state.
+    stoichiometry = [
+        *([each.changes.get(state.name, 0.0) for each in reactions.values()] for state in states),
+        *([float(name == counted) for name in reactions] for counted in helpers),
+    ]
+    states += helpers.values()
+    rates = [reaction.rate for reaction in reactions.values()]
+    noise = {name: each.noise for name, each in equations.items() if each.noise}
+    t0 = tables["t0"]
+    return System(
+        source=source,
+        tables=tables,
+        t0=t0
+        if t0 == "first"
+        else datetime.fromisoformat(t0)
+        if isinstance(t0, str)
+        else float(t0),
+        dt=tables["dt"],
+        time_unit=tables["time_unit"],
+        states=tuple(states),
+        priors=priors,
+        fixed=fixed,
+        covariates=dict(tables["covariates"]),
+        symbols={each.name: each for each in scope.symbols(Kind.PARAMETER, Kind.COVARIATE)},
+        drift=tuple(
+            _drift(row, rates, equations.get(state.name))
+            for state, row in zip(states, stoichiometry, strict=True)
+        ),
+        loadings=tuple(
+            (*row, *(float(name == state.name) for name in noise))
+            for state, row in zip(states, stoichiometry, strict=True)
+        ),
+        amplitudes=_amplitudes(rates, list(noise.values())),
+        observations=observations,
+    )
+
+
+def declare_names(tables: Mapping[str, Any]) -> Scope:
+    _check_count(len(tables["states"]))
+    scope = Scope(tables["reactions"])
+    kinds = {"states": Kind.STATE, "parameters": Kind.PARAMETER, "covariates": Kind.COVARIATE}
+    for table in (*kinds, "definitions"):
+        for name in tables[table]:
+            with entry(table, name):
+                scope.declare(name, table, kinds.get(table))
+    define(tables["definitions"], scope)
+    return scope
+
+
+def read_dynamics(
+    tables: Mapping[str, Any], scope: Scope
+) -> tuple[dict[str, Reaction], dict[str, Equation]]:
+    """The reactions by name, and the equations by state."""
+    reactions, equations = {}, {}
+    for name, text in tables["reactions"].items():
+        with entry("reactions", name):
+            reactions[name] = read_reaction(text, scope)
+    for key, text in tables["equations"].items():
+        with entry("equations", key):
+            state = state_of_equation(key, scope)
+            equations[state] = read_equation(text, scope)
+    return reactions, {name: equations[name] for name in tables["states"] if name in equations}
+
+
+def _check_count(states: int) -> None:
+    if states == 0:
+        raise ModelError("[states]: there are none. Give each state's initial value, as in x = 1.")
+    if states > limits.STATES:
+        raise ModelError(
+            f"[states]: there are {states}, counting one for each increment, and the limit is "
+            f"{limits.STATES}. Merge or remove some."
+        )
+
+
+def _parameters(
+    table: Mapping[str, Any], scope: Scope
+) -> tuple[dict[str, Prior], dict[str, float]]:
+    priors, fixed = {}, {}
+    for name, text in table.items():
+        with entry("parameters", name):
+            value = read_value(text, scope, CONSTANT)
+        if isinstance(value, Distribution):
+            priors[name] = Prior(value.family, tuple(map(float, value.arguments)))
+        else:
+            fixed[name] = float(value)
+    return priors, fixed
+
+
+def _state(name: str, value: Any, species: bool, scope: Scope) -> State:
+    given = value if isinstance(value, dict) else {"initial": value}
+    lower, upper = (
+        float(Formula(given[key], scope).limit(CONSTANT)) if key in given else default
+        for key, default in (("min", 0.0 if species else -math.inf), ("max", math.inf))
+    )
+    if lower >= upper:
+        raise ModelError(f"min ({lower:g}) must be below max ({upper:g}).")
+    initial = read_value(given["initial"], scope, IN_INITIAL_VALUES)
+    if _is_outside(initial, lower, upper):
+        raise ModelError(
+            f"the initial value {quote(given['initial'])} is outside the bounds "
+            f"[{lower:g}, {upper:g}]. Change it, or write {{ initial = ..., min = ..., max = ... }}."
+        )
+    return State(name, scope.values[name], initial, lower, upper, species)
+
+
+def _is_outside(initial: sympy.Expr | Distribution, lower: float, upper: float) -> bool:
+    if not isinstance(initial, Distribution):
+        return initial.is_Number and not lower <= float(initial) <= upper
+    if not all(each.is_Number for each in initial.arguments):
+        return False
+    lowest, highest = support(Prior(initial.family, tuple(map(float, initial.arguments))))
+    return highest <= lower or lowest >= upper
+
+
+def _observations(table: Mapping[str, Any], scope: Scope) -> tuple[Observation, ...]:
+    observations, seen = [], set()
+    for key, text in table.items():
+        with entry("observations", key):
+            observations.append(read_observation(key, text, scope))
+            for column in observations[-1].columns:
+                if column in seen:
+                    raise ModelError(f"the column {quote(column)} is observed twice. Keep one.")
+                if column == "time":
+                    raise ModelError('the column "time" holds the times. Choose another name.')
+                seen.add(column)
+    return tuple(observations)
+
+
+def _helpers(
+    observations: tuple[Observation, ...], reactions: Mapping[str, Reaction], scope: Scope
+) -> dict[str, State]:
+    """A helper state for each reaction or state whose increment is observed."""
+    arguments = (argument for each in observations for argument in each.arguments)
+    used = set().union(*map(scope.algebra.symbols_in, arguments))
+    return {
+        name: State(symbol.name, symbol, ZERO, 0.0, math.inf, reset=ZERO)
+        if name in reactions
+        else State(symbol.name, symbol, ZERO, -math.inf, math.inf, reset=scope.values[name])
+        for name, symbol in scope.increments.items()
+        if symbol in used
+    }
+
+
+def _drift(changes: list[float], rates: list[sympy.Expr], equation: Equation | None) -> sympy.Expr:
+    terms = (number(change) * rate for change, rate in zip(changes, rates, strict=True) if change)
+    return sympy.Add(*terms, equation.drift if equation else ZERO)
+
+
+def _amplitudes(
+    rates: list[sympy.Expr], noise: list[dict[sympy.Symbol, sympy.Expr]]
+) -> tuple[tuple[sympy.Expr, ...], ...]:
+    motions = sorted({motion for each in noise for motion in each}, key=lambda each: each.name)
+    width = len(rates) + len(motions)
+    roots = [number(math.sqrt(rate)) if rate.is_Number else sympy.sqrt(rate) for rate in rates]
+    return (
+        *((*[ZERO] * i, root, *[ZERO] * (width - i - 1)) for i, root in enumerate(roots)),
+        *((*[ZERO] * len(rates), *(each.get(dW, ZERO) for dW in motions)) for each in noise),
+    )

@@ -1,0 +1,159 @@
+"""Priors, random initial values and observations, from their text."""
+
+import ast
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import sympy
+
+from pmmh.errors import ModelError, suggest
+from pmmh.model.expressions import FUNCTIONS, Formula, in_floats
+from pmmh.model.families import OBSERVATIONS, PRIORS
+from pmmh.model.messages import choose, quote
+from pmmh.model.scope import IN_OBSERVATIONS, Kind, Scope
+from pmmh.model.syntax import called
+from pmmh.model.system import Distribution, Observation
+
+_POSITIVE = ("sd", "sd_of_log", "rate", "shape", "scale", "a", "b", "df", "size")
+
+
+def read_value(
+    text: str | float, scope: Scope, allowed: frozenset[Kind]
+) -> sympy.Expr | Distribution:
+    """A parameter's or an initial state's entry: a distribution, or else an expression."""
+    formula = Formula(text, scope)
+    family = called(formula.tree)
+    if (
+        family is None
+        or family in FUNCTIONS
+        or (scope.look_up(family) is not None
+        and family not in PRIORS)
+    ):
+        return formula.expression(allowed)
+    nodes = _bind(formula, PRIORS)
+    arguments = {
+        name: formula.limit(allowed, node)
+        if family == "TruncatedNormal" and name in ("lower", "upper")
+        else formula.expression(allowed, node)
+        for name, node in nodes.items()
+    }
+    _check_ranges(family, arguments)
+    return Distribution(family, tuple(arguments.values()))
+
+
+def read_observation(key: str, text: str | float, scope: Scope) -> Observation:
+    formula = Formula(text, scope)
+    family = called(formula.tree)
+    if family is None or family in FUNCTIONS:
+        raise ModelError(
+            f"{quote(text)} is not a distribution. "
+            'Write "Normal(x, sd)" for x seen with noise, or "Exact(x)" for none.'
+        )
+    nodes = _bind(formula, OBSERVATIONS)
+    if family == "MvNormal":
+        columns = tuple(column.strip() for column in key.split(","))
+        arguments = _vector_arguments(formula, nodes, len(columns))
+    else:
+        columns = (key.strip(),)
+        named = {name: formula.expression(IN_OBSERVATIONS, node) for name, node in nodes.items()}
+        _check_ranges(family, named)
+        arguments = tuple(named.values())
+    if not all(columns):
+        raise ModelError("a column's name is empty. Use the heading that it has in the data.")
+    if family == "Exact":
+        _check_exact(arguments[0], formula.text, scope)
+    return Observation(columns, family, arguments, formula.text)
+
+
+def _bind(formula: Formula, families: Mapping[str, tuple[str, ...]]) -> dict[str, ast.expr]:
+    """The arguments of a distribution by name, in its family's order."""
+    call, family = formula.tree, called(formula.tree)
+    assert isinstance(call, ast.Call) and family is not None
+    if family in PRIORS | OBSERVATIONS and family not in families:
+        raise ModelError(f"{family} cannot be used here. Choose from: {', '.join(families)}.")
+    if family not in families:
+        raise ModelError(f"unknown distribution {quote(family)}.{choose(family, families)}")
+    names = families[family]
+    usage = f"{family}({', '.join(names)})"
+    given = dict(zip(names, call.args, strict=False))
+    for keyword in call.keywords:
+        if keyword.arg not in names:
+            hint = suggest(keyword.arg or "", names)
+            raise ModelError(f"{usage} has no argument {quote(keyword.arg or '**')}.{hint}")
+        given[keyword.arg] = keyword.value
+    if not len(given) == len(call.args) + len(call.keywords) == len(names):
+        raise ModelError(f"expected {usage}, and found {quote(formula.text)}.")
+    return {name: given[name] for name in names}
+
+
+def _check_ranges(family: str, arguments: Mapping[str, sympy.Expr]) -> None:
+    """Check those arguments that are constant."""
+    known = {name: float(value) for name, value in arguments.items() if value.is_Number}
+    is_count = family in ("Poisson", "NegativeBinomial", "Binomial")
+    for name, value in known.items():
+        if value <= 0 and (name in _POSITIVE or family == "LogUniform"):
+            rule = "positive"
+        elif name == "p" and not 0 <= value <= 1:
+            rule = "between 0 and 1"
+        elif is_count and value < 0:
+            rule = "at least 0"
+        else:
+            continue
+        hint = " For no noise, use a plain value or Exact(x)." if (name, value) == ("sd", 0) else ""
+        raise ModelError(f"{family}'s {name} must be {rule}, and is {value:g}.{hint}")
+    lower, upper = known.get("lower", -math.inf), known.get("upper", math.inf)
+    if lower >= upper:
+        raise ModelError(f"{family}'s lower ({lower:g}) must be below its upper ({upper:g}).")
+
+
+def _check_exact(value: sympy.Expr, text: str, scope: Scope) -> None:
+    with in_floats(text):
+        parts = scope.algebra.linear_parts(value, set(scope.symbols(Kind.STATE, Kind.INCREMENT)))
+    if parts is None:
+        raise ModelError(
+            f"{quote(text)} is not linear in the states. "
+            "Transform the data instead, or allow some noise with Normal(x, sd)."
+        )
+    if not any(key.is_Symbol for key in parts):
+        raise ModelError(f"{quote(text)} involves no state. Say which state is observed.")
+
+
+def _vector_arguments(
+    formula: Formula, nodes: Mapping[str, ast.expr], size: int
+) -> tuple[sympy.Expr, ...]:
+    """MvNormal's means, then its covariance row by row."""
+
+    def items(node: ast.expr) -> list[ast.expr]:
+        if not isinstance(node, ast.List) or len(node.elts) != size:
+            raise ModelError(
+                f"the key names {size} column(s), so MvNormal needs {size} mean(s) and a {size} by "
+                f'{size} covariance, as in "a, b" = "MvNormal([x, y], [[v1, c], [c, v2]])".'
+            )
+        return node.elts
+
+    def vector(node: ast.expr) -> list[sympy.Expr]:
+        return [formula.expression(IN_OBSERVATIONS, each) for each in items(node)]
+
+    means = vector(nodes["mean"])
+    rows = [vector(row) for row in items(nodes["covariance"])]
+    for i, row in enumerate(rows):
+        if row[i].is_Number and row[i] <= 0:
+            raise ModelError(
+                f"the variance in row {i + 1} must be positive, and is {float(row[i]):g}."
+            )
+        for j in range(i):
+            if row[j] != rows[j][i]:
+                raise ModelError(
+                    f"the covariance is not symmetric: entries ({j + 1}, {i + 1}) and "
+                    f"({i + 1}, {j + 1}) differ. Write the same expression in both."
+                )
+    entries = [value for row in rows for value in row]
+    if all(value.is_Number for value in entries):
+        try:
+            np.linalg.cholesky(np.array(rows, dtype=float))
+        except np.linalg.LinAlgError:
+            raise ModelError(
+                "the covariance is not positive definite. Its diagonal holds variances, not sds."
+            ) from None
+    return (*means, *entries)

@@ -1,0 +1,87 @@
+"""Reactions and equations, from their text."""
+
+import re
+from dataclasses import dataclass
+
+import sympy
+
+from pmmh import limits
+from pmmh.errors import ModelError
+from pmmh.model.expressions import Formula, in_floats
+from pmmh.model.functions import maximum
+from pmmh.model.messages import choose, quote
+from pmmh.model.scope import IN_EQUATIONS, IN_RATES, STEP, Kind, Scope
+from pmmh.model.syntax import NAME
+
+# No exponents in the count, because "2E1" is two of the species E1.
+_TERM = re.compile(rf"(?:([0-9]{{1,15}}(?:\.[0-9]+)?) ?(?:\* ?)?)?({NAME})")
+_NOTHING = ("", "0", "∅")
+
+
+@dataclass(frozen=True)
+class Reaction:
+    changes: dict[str, float]  # of each species that takes part, so 0 for a catalyst
+    rate: sympy.Expr  # never negative
+
+
+@dataclass(frozen=True)
+class Equation:
+    drift: sympy.Expr
+    noise: dict[sympy.Symbol, sympy.Expr]  # by Brownian motion
+
+
+def read_reaction(text: str | float, scope: Scope) -> Reaction:
+    text = str(text)
+    scheme, _, rate = text.partition(";")
+    sides = re.split("->|→", scheme)
+    if "<" in scheme:
+        raise ModelError(
+            f"{quote(text)} must run left to right. Give each direction its own entry."
+        )
+    if len(sides) != 2 or not rate.strip() or len(scheme) > limits.EXPRESSION_CHARACTERS:
+        raise ModelError(
+            f'cannot read {quote(text)}. Write "reactants -> products; rate", '
+            'as in "S + I -> 2 I; beta * S * I".'
+        )
+    reactants, products = (_read_side(side, scope) for side in sides)
+    changes = {
+        name: products.get(name, 0) - reactants.get(name, 0) for name in reactants | products
+    }
+    expression = Formula(rate.strip(), scope).expression(IN_RATES)
+    return Reaction(changes, maximum(expression, sympy.S.Zero))
+
+
+def read_equation(text: str | float, scope: Scope) -> Equation:
+    expression = Formula(text, scope).expression(IN_EQUATIONS)
+    with in_floats(str(text)):
+        parts = scope.algebra.linear_parts(expression, set(scope.symbols(Kind.DIFFERENTIAL)))
+    form = 'Write it as "drift * dt + volatility * dW".'
+    if parts is None:
+        raise ModelError(f"{quote(text)} is not linear in dt and dW. {form}")
+    if sympy.S.One in parts:
+        raise ModelError(f"{quote(text)} has a term with neither dt nor dW. {form}")
+    return Equation(drift=parts.pop(STEP, sympy.S.Zero), noise=parts)
+
+
+def state_of_equation(key: str, scope: Scope) -> str:
+    keys = {f"d{name}": name for name in scope.names("states")}
+    if key not in keys:
+        hint = f' Did you mean "d{key}"?' if f"d{key}" in keys else choose(key, keys)
+        raise ModelError(f'the key must be "d" and the name of a state.{hint}')
+    return keys[key]
+
+
+def _read_side(side: str, scope: Scope) -> dict[str, float]:
+    counts: dict[str, float] = {}
+    side = " ".join(side.split())
+    states = scope.names("states")
+    for term in [] if side in _NOTHING else side.split("+"):
+        if not (match := _TERM.fullmatch(term.strip())):
+            raise ModelError(
+                f'cannot read {quote(side)} as species. Write them as in "A + 2 B", or nothing.'
+            )
+        count, name = match.groups()
+        if name not in states:
+            raise ModelError(f"the species {quote(name)} is not in [states].{choose(name, states)}")
+        counts[name] = counts.get(name, 0.0) + float(count or 1)
+    return counts

@@ -1,0 +1,214 @@
+"""Syntax trees to SymPy expressions. Only the node types named here have a meaning."""
+
+import ast
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+
+import sympy
+
+from pmmh import limits
+from pmmh.errors import ModelError, suggest
+from pmmh.model import syntax
+from pmmh.model.algebra import number
+from pmmh.model.families import OBSERVATIONS, PRIORS
+from pmmh.model.functions import Where, absolute, maximum, minimum
+from pmmh.model.messages import choose, entry, quote, shorten
+from pmmh.model.scope import ANYWHERE, Kind, Scope
+
+_SMOOTH = {
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "sin": sympy.sin,
+    "cos": sympy.cos,
+    "tanh": sympy.tanh,
+}
+FUNCTIONS = (*_SMOOTH, "sqrt", "abs", "min", "max", "where", "increment")
+
+
+class Formula:
+    """The text of one entry, whose parts can be turned into expressions."""
+
+    def __init__(self, text: str | float, scope: Scope) -> None:
+        self.text = str(text)
+        self.tree = syntax.parse(self.text)
+        self._scope = scope
+        self._apply = scope.algebra.apply
+
+    def expression(self, allowed: frozenset[Kind], part: ast.expr | None = None) -> sympy.Expr:
+        """The whole formula or a `part` of it, which may use the `allowed` kinds of symbol."""
+        with in_floats(self.text):
+            result = self._visit(part or self.tree, 0)
+        self._scope.check_use(result, allowed)
+        return result
+
+    def limit(self, allowed: frozenset[Kind], part: ast.expr | None = None) -> sympy.Expr:
+        """As `expression`, where `inf` and `-inf` have a meaning too."""
+        if self._scope.look_up("inf") is None:
+            match part or self.tree:
+                case ast.Name("inf") | ast.UnaryOp(ast.UAdd(), ast.Name("inf")):
+                    return sympy.oo
+                case ast.UnaryOp(ast.USub(), ast.Name("inf")):
+                    return -sympy.oo
+        return self.expression(allowed, part)
+
+    def _visit(self, node: ast.expr, depth: int) -> sympy.Expr:
+        if depth > limits.EXPRESSION_DEPTH:
+            raise syntax.too_deep()
+        depth += 1
+        match node:
+            case ast.Name():
+                return self._scope.algebra.tidy(self._leaf(node))
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return self._visit(operand, depth)
+            case ast.UnaryOp(ast.USub(), operand):
+                return self._apply(sympy.Mul, sympy.S.NegativeOne, self._visit(operand, depth))
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return self._chain(node, depth, sympy.Add, ast.Add, ast.Sub)
+            case ast.BinOp(op=ast.Mult() | ast.Div()):
+                return self._chain(node, depth, sympy.Mul, ast.Mult, ast.Div)
+            case ast.BinOp(left, ast.Pow(), right):
+                return self._apply(sympy.Pow, self._visit(left, depth), self._visit(right, depth))
+            case ast.Call(args=arguments, keywords=[]) if name := syntax.called(node):
+                return self._call(name, arguments, depth)
+        hints: dict[type, str] = {
+            ast.Compare: "A comparison belongs in where(a < b, x, y).",
+            ast.Tuple: "Write decimals with a point, and no comma between thousands.",
+            ast.Call: 'Write products with "*", and the arguments of functions without names.',
+        }
+        hint = hints.get(type(node), "Use + - * / ^ and round brackets.")
+        raise ModelError(f"cannot read {quote(self.text)}. {hint}")
+
+    def _leaf(self, node: ast.Name) -> sympy.Expr:
+        name = node.id
+        if (value := syntax.number_in(node)) is not None:
+            return number(value)
+        if (known := self._scope.look_up(name)) is not None:
+            return known
+        if name == "pi":
+            return number(math.pi)
+        if name == "inf":
+            hint = " It can be used only as a bound, or as a limit of TruncatedNormal."
+        elif name in FUNCTIONS or name in PRIORS or name in OBSERVATIONS:
+            hint = f" Give it arguments, as in {name}(...)."
+        else:
+            hint = suggest(name[:100], self._scope.names()) or " Declare it in [parameters]."
+        raise ModelError(f"unknown name {quote(name)} in {quote(self.text)}.{hint}")
+
+    def _chain(
+        self, node: ast.expr, depth: int, function: type, direct: type, inverse: type
+    ) -> sympy.Expr:
+        """A long sum or product. Python nests it to the left, but it counts as one level."""
+        invert = sympy.Mul if function is sympy.Add else sympy.Pow
+        links = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, direct | inverse):
+            links.append((node.right, isinstance(node.op, inverse)))
+            node = node.left
+        operands = [self._visit(node, depth)]
+        for operand, inverted in reversed(links):
+            value = self._visit(operand, depth)
+            if inverted and function is sympy.Mul and value.is_Number and value != 0:
+                operands.append(1 / value)  # a ratio where it can be, so that 3 * x / 3 is x
+            else:
+                operands.append(
+                    self._apply(invert, value, sympy.S.NegativeOne) if inverted else value
+                )
+        result = self._apply(function, *operands)
+        return number(float(result)) if result.is_Number else result
+
+    def _call(self, name: str, nodes: list[ast.expr], depth: int) -> sympy.Expr:
+        if name not in FUNCTIONS:
+            raise ModelError(self._unknown_function(name))
+        if name == "where":
+            return self._where(nodes, depth)
+        if name == "increment":
+            match nodes:
+                case [ast.Name(target)]:
+                    return self._scope.algebra.tidy(self._scope.increment(target))
+            raise ModelError("increment takes one name, of a reaction or a state.")
+        arguments = [self._visit(node, depth) for node in nodes]
+        if name in ("min", "max"):
+            if len(arguments) < 2:
+                raise ModelError(f"{name} takes two or more arguments, in {quote(self.text)}.")
+            return self._extreme(name, arguments)
+        if len(arguments) != 1:
+            raise ModelError(f"{name} takes one argument, in {quote(self.text)}.")
+        if name == "abs":
+            return self._scope.algebra.tidy(absolute(*arguments))
+        if name == "sqrt":
+            return self._apply(sympy.Pow, *arguments, sympy.S.Half)
+        return self._apply(_SMOOTH[name], *arguments)
+
+    def _extreme(self, name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
+        """Compare halves: each comparison repeats its operands, so a chain would double in size."""
+        if len(arguments) == 1:
+            return arguments[0]
+        middle = len(arguments) // 2
+        halves = self._extreme(name, arguments[:middle]), self._extreme(name, arguments[middle:])
+        return self._scope.algebra.tidy(minimum(*halves) if name == "min" else maximum(*halves))
+
+    def _where(self, nodes: list[ast.expr], depth: int) -> sympy.Expr:
+        usage = f"write where(a < b, x, y), with one of < <= > >=. Found {quote(self.text)}."
+        if len(nodes) != 3 or not isinstance(condition := nodes[0], ast.Compare):
+            raise ModelError(usage)
+        sides = [self._visit(side, depth) for side in (condition.left, *condition.comparators)]
+        result, otherwise = self._visit(nodes[1], depth), self._visit(nodes[2], depth)
+        for operator, (a, b) in zip(condition.ops, pairwise(sides), strict=True):
+            match operator:
+                case ast.Lt():
+                    result = self._apply(Where, a, b, result, otherwise)
+                case ast.Gt():
+                    result = self._apply(Where, b, a, result, otherwise)
+                case ast.LtE():
+                    result = self._apply(Where, b, a, otherwise, result)
+                case ast.GtE():
+                    result = self._apply(Where, a, b, otherwise, result)
+                case _:
+                    raise ModelError(usage)
+        return result
+
+    def _unknown_function(self, name: str) -> str:
+        if name in PRIORS or name in OBSERVATIONS:
+            return (
+                f"the distribution {name} cannot be part of an expression, in {quote(self.text)}. "
+                "Make it a parameter's prior, and use that parameter."
+            )
+        if self._scope.look_up(name) is not None:
+            return f'{quote(name)} is not a function, in {quote(self.text)}. Is a "*" missing?'
+        hint = ' Did you mean "log"?' if name == "ln" else choose(name, FUNCTIONS)
+        return f"unknown function {quote(name)} in {quote(self.text)}.{hint}"
+
+
+@contextmanager
+def in_floats(text: str) -> Iterator[None]:
+    """Report arithmetic on `text` that leaves the real floats."""
+    try:
+        yield
+    except ArithmeticError:
+        raise ModelError(
+            f"{quote(text)} has no finite real value. Look for a division by zero, a root, "
+            "logarithm or power of a negative number, or a number beyond the range of floats."
+        ) from None
+    except RecursionError:
+        raise syntax.too_deep() from None
+
+
+def define(definitions: Mapping[str, str | float], scope: Scope) -> None:
+    """Give the declared `definitions` their values, each after those that it uses."""
+    formulas, uses = {}, {}
+    for name, text in definitions.items():
+        with entry("definitions", name):
+            formulas[name] = Formula(text, scope)
+        uses[name] = [each for each in syntax.names_in(formulas[name].tree) if each in definitions]
+    try:
+        order = list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        with entry("definitions", cycle[0]):
+            path = shorten(" uses ".join(cycle))
+            raise ModelError(f"it is defined by itself: {path}. Write one of them out.") from None
+    for name in order:
+        with entry("definitions", name):
+            scope.values[name] = formulas[name].expression(ANYWHERE)

@@ -1,0 +1,127 @@
+"""Model files, and the built-in ones."""
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pmmh import limits, models
+from pmmh.errors import ModelError, suggest
+from pmmh.model.messages import choose, located, quote
+from pmmh.model.model import Model, model_from
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def load_model(source: str | os.PathLike[str]) -> Model:
+    """Load a built-in model or a model file.
+
+    Parameters
+    ----------
+    source : str or path
+        A built-in name such as "lotka_volterra", or the path of a TOML file.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, or for a mistake in it.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"expected a built-in model's name or a path, not {type(source).__name__}.")
+    if isinstance(source, str) and source in builtin_names():
+        return model_from(_parse(builtin_text(source)), source)
+    path = Path(source)
+    content = _read(path)
+    with located(path.name):
+        description = _parse(_decode(content))
+    return model_from(description, path.name)
+
+
+def builtin_names() -> list[str]:
+    """The names of the built-in models."""
+    return sorted(path.stem for path in models.FOLDER.glob("*.toml"))
+
+
+def builtin_text(name: str) -> str:
+    """The file of a built-in model."""
+    if name not in builtin_names():
+        raise ModelError(
+            f"no built-in model is called {quote(name)}.{choose(name, builtin_names())}"
+        )
+    return (models.FOLDER / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.expanduser().open("rb") as file:
+            content = file.read(limits.MODEL_FILE_BYTES + 1)
+    except FileNotFoundError:
+        nearby = [str(each) for each in path.parent.glob("*.toml")]
+        hint = suggest(str(path), [*builtin_names(), *nearby])
+        raise ModelError(
+            f"there is no model file or built-in model {quote(str(path))}."
+            + (hint or f" The built-in models are: {', '.join(builtin_names())}.")
+        ) from None
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ModelError(
+            f"cannot read {quote(str(path))}: {reason}. Give the path of a TOML file."
+        ) from None
+    if len(content) > limits.MODEL_FILE_BYTES:
+        raise ModelError(
+            f"{path.name}: a model file may have at most {limits.MODEL_FILE_BYTES:,} bytes. "
+            "Is this the data file?"
+        )
+    return content
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:  # UTF-16 with no mark
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    # A legacy code page can only be guessed. In a comment that does no harm; see `_parse`.
+    text = content.decode(encoding, errors="replace")
+    return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        description = tomllib.loads(text)
+        garbled = "\ufffd" in repr(description)
+    except (ValueError, RecursionError) as error:
+        raise ModelError(_explain(error, text)) from None
+    if garbled:
+        raise ModelError("the file has characters in an unknown encoding. Save it as UTF-8.")
+    return description
+
+
+def _explain(error: Exception, text: str) -> str:
+    """The TOML parser's complaint, with the line and a likely fix."""
+    position = re.search(r"at line (\d+)", str(error))
+    lines = text.split("\n") if position else text.rstrip().split("\n")
+    line = lines[int(position.group(1)) - 1 if position else -1]
+    key, equals, _ = line.partition("=")
+    if "\ufffd" in line or "\0" in line:
+        hint = "Save it as plain text in UTF-8."
+    elif re.search("[“”‘’]", line):
+        hint = 'Use straight quotes (").'
+    elif re.search("overwrite|twice", str(error)):
+        hint = "Each name and each table may appear only once."
+    elif not equals:
+        hint = "A model file has [tables] of name = value lines."
+    elif not re.fullmatch(r"\s*([\w-]+|\".*\"|'.*')\s*", key, re.ASCII):
+        hint = 'Put quotes around a name with spaces, commas or non-English letters: "θ" = 1.'
+    else:
+        hint = "Put expressions and distributions in quotes, and write decimals as in 0.5."
+    return f"not valid TOML: {error}, in {quote(line)}. {hint}"

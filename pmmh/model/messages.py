@@ -1,0 +1,40 @@
+"""The parts that every message about a model shares."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from pmmh.errors import ModelError, suggest
+
+
+@contextmanager
+def located(place: str, separator: str = ": ") -> Iterator[None]:
+    """Put `place` in front of any `ModelError` raised inside."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}{separator}{error}") from None
+
+
+@contextmanager
+def entry(table: str, key: str) -> Iterator[None]:
+    """Blame one entry of a table for any `ModelError` raised inside."""
+    with located(f"[{table}] {shorten(key)}"):
+        yield
+
+
+def shorten(text: str, width: int = 80) -> str:
+    """Make `text` fit on part of a line, with control characters spelled out."""
+    text = " ".join(text.split())
+    text = text if len(text) <= width else text[: width - 3] + "..."
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def quote(value: object) -> str:
+    return f'"{shorten(value)}"' if isinstance(value, str) else shorten(repr(value))
+
+
+def choose(word: object, choices: Iterable[str]) -> str:
+    """Suggest the choice closest to `word`, or else list them all."""
+    choices = list(choices)
+    listing = f" Choose from: {shorten(', '.join(choices), 200)}." if choices else ""
+    return suggest(str(word)[:100], choices) or listing

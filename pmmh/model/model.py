@@ -1,0 +1,197 @@
+"""The model that users hold."""
+
+from collections.abc import Mapping
+from datetime import date, datetime
+from types import MappingProxyType
+from typing import Any
+
+from pmmh.model.build import build_system
+from pmmh.model.messages import quote, shorten
+from pmmh.model.system import System
+from pmmh.model.tables import TABLES, merge
+
+Table = Mapping[str, Any]
+
+
+def _read_only(table: str) -> property:
+    def view(model: "Model") -> Table:
+        entries = model._system.tables[table].items()
+        return MappingProxyType(
+            {
+                key: MappingProxyType(each) if isinstance(each, dict) else each
+                for key, each in entries
+            }
+        )
+
+    return property(view, doc=f"The `[{table}]` table, read-only.")
+
+
+class Model:
+    """A stochastic differential equation, with its priors and observations.
+
+    The arguments are the keys of a model file. A model never changes: `replace` makes a new one.
+
+    Parameters
+    ----------
+    t0 : float, date or str
+        Time of the initial state: a number, a date, or "first" for the data's first row. Required.
+    states : mapping
+        Each state's initial value: a number, an expression in the parameters or a distribution.
+        For bounds, give `{"initial": ..., "min": ..., "max": ...}`. Required.
+    parameters : mapping, optional
+        Each parameter's prior, as text or a frozen `scipy.stats` distribution, or its fixed value.
+    reactions : mapping, optional
+        Named reactions, each as "reactants -> products; rate".
+    equations : mapping, optional
+        Itô equations, such as `{"dx": "-x * dt + sigma * dW"}`.
+    definitions : mapping, optional
+        Named expressions that others may use.
+    covariates : mapping, optional
+        Data columns that expressions may use, each interpolated as "linear" or "step".
+    observations : mapping, optional
+        Each data column's distribution, such as `{"y": "Normal(x, 0.1)"}`.
+    name : str, optional
+        What messages and reports call the model.
+    dt : float, optional
+        The largest Euler step. Without it, one is chosen and reported.
+    time_unit : {"day", "hour", "week", "year"}
+        One unit of the model's time, where the data have dates.
+
+    Raises
+    ------
+    ModelError
+        For a mistake in the model. It names the entry and a likely fix.
+
+    Examples
+    --------
+    >>> model = Model(
+    ...     t0=0,
+    ...     states={"x": 1},
+    ...     parameters={"sigma": "HalfNormal(1)"},
+    ...     equations={"dx": "-x * dt + sigma * dW"},
+    ...     observations={"y": "Normal(x, 0.1)"},
+    ... )
+    >>> model.replace(parameters={"sigma": 0.5}).parameters["sigma"]
+    0.5
+    """
+
+    __slots__ = ("__weakref__", "_system")
+    _system: System
+
+    def __init__(
+        self,
+        *,
+        t0: float | date | str | None = None,
+        states: Table | None = None,
+        parameters: Table | None = None,
+        reactions: Table | None = None,
+        equations: Table | None = None,
+        definitions: Table | None = None,
+        covariates: Table | None = None,
+        observations: Table | None = None,
+        name: str | None = None,
+        dt: float | None = None,
+        time_unit: str = "day",
+        **misspelled: Any,
+    ) -> None:
+        description = {
+            "t0": t0,
+            "states": states,
+            "parameters": parameters,
+            "reactions": reactions,
+            "equations": equations,
+            "definitions": definitions,
+            "covariates": covariates,
+            "observations": observations,
+            "name": name,
+            "dt": dt,
+            "time_unit": time_unit,
+        }
+        self._system = build_system(description | misspelled, _source(name))
+
+    states = _read_only("states")
+    parameters = _read_only("parameters")
+    reactions = _read_only("reactions")
+    equations = _read_only("equations")
+    definitions = _read_only("definitions")
+    covariates = _read_only("covariates")
+    observations = _read_only("observations")
+
+    @property
+    def name(self) -> str | None:
+        """The model's name, if it was given one."""
+        return self._system.tables["name"]
+
+    @property
+    def t0(self) -> float | datetime | str:
+        """The time of the initial state."""
+        return self._system.t0
+
+    @property
+    def dt(self) -> float | None:
+        """The largest Euler step, if one was given."""
+        return self._system.dt
+
+    @property
+    def time_unit(self) -> str:
+        """One unit of the model's time, where the data have dates."""
+        return self._system.time_unit
+
+    def replace(self, **changes: Any) -> "Model":
+        """Return a copy with some keys changed.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `Model`. Tables are merged by key, and None removes a key.
+
+        Returns
+        -------
+        Model
+        """
+        description = dict(self._system.tables)
+        for key, change in changes.items():
+            if key in TABLES and isinstance(change, Mapping):
+                change = merge(key, description[key], change, self._system.source)
+            description[key] = change
+        source = _source(changes["name"]) if "name" in changes else self._system.source
+        return model_from(description, source)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        return self._system.tables == other._system.tables
+
+    def __hash__(self) -> int:
+        return hash((self.name, *(frozenset(self._system.tables[table]) for table in TABLES)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return model_from, (self._system.tables, self._system.source)
+
+    def __repr__(self) -> str:
+        system = self._system
+        parts = {"states": system.state_names, "free": system.priors, "observed": system.columns}
+        lists = (f"{key}: {shorten(', '.join(names))}" for key, names in parts.items() if names)
+        name = f" {quote(self.name)}" if self.name else ""
+        return f"<Model{name} ({'; '.join(lists)})>"
+
+
+def model_from(description: Table, source: str) -> Model:
+    """Build a model whose errors name `source`."""
+    model = Model.__new__(Model)
+    model._system = build_system(description, source)
+    return model
+
+
+def system_of(model: Model) -> System:
+    """What the later layers work from."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a pmmh.Model, not {type(model).__name__}. Use pmmh.load_model(...) "
+            "for a built-in name or a file, or pmmh.Model(...) to write one in Python."
+        )
+    return model._system
+
+
+def _source(name: object) -> str:
+    return shorten(name) if isinstance(name, str) and name.strip() else "model"
