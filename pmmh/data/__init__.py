@@ -1,0 +1,22 @@
+"""Files and tables -> observations on the model's clock."""
+
+from pmmh.data.alignment import align
+from pmmh.data.clock import Clock
+from pmmh.data.covariates import step_covariates
+from pmmh.data.extension import blank_series, with_times
+from pmmh.data.series import Covariate, Series
+from pmmh.data.storage import from_dataset, to_dataset
+from pmmh.data.writing import write_csv
+
+__all__ = [
+    "Clock",
+    "Covariate",
+    "Series",
+    "align",
+    "blank_series",
+    "from_dataset",
+    "step_covariates",
+    "to_dataset",
+    "with_times",
+    "write_csv",
+]

@@ -1,10 +1,12 @@
 """Data as a model sees it: numbers, in the model's time and the order of its columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from pmmh.data.clock import Clock
+from pmmh.data.clock import Clock, rounding_error
+from pmmh.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +17,38 @@ class Covariate:
     interpolation: str  # "linear" or "step"
     times: np.ndarray  # increasing
     values: np.ndarray
+    clock: Clock = field(default_factory=Clock)  # for messages
+
+    def at(self, times: Any) -> np.ndarray:
+        """Return the values at these model times, or raise `DataError` if one is out of range."""
+        times = np.asarray(times, dtype=float)
+        values = self.at_or_nan(times)
+        if np.isnan(values).any():
+            needed = self.clock.describe(times[np.isnan(values)].flat[0])
+            raise DataError(
+                f'The covariate "{self.name}" is needed at time {needed}, but {self.extent()}. '
+                "Give it a value there."
+            )
+        return values
+
+    def at_or_nan(self, times: np.ndarray) -> np.ndarray:
+        """Return the values, with NaN outside the range. A step counts from its own time on."""
+        if not len(self.times):
+            return np.full(times.shape, np.nan)
+        tolerance = rounding_error(self.times)
+        if self.interpolation == "step":
+            values = self.values[np.searchsorted(self.times, times + tolerance, side="right") - 1]
+        else:
+            values = np.interp(times, self.times, self.values)
+        inside = (times >= self.times[0] - tolerance) & (times <= self.times[-1] + tolerance)
+        return np.where(inside, values, np.nan)
+
+    def extent(self) -> str:
+        """Say, for a message, where the covariate is known."""
+        if not len(self.times):
+            return "has no values"
+        first, last = map(self.clock.describe, self.times[[0, -1]])
+        return f"is known only from {first} to {last}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,5 +64,14 @@ class Series:
     t0: float
     times: np.ndarray  # (row,)
     values: np.ndarray  # (row, column), NaN where missing
-    row_covariates: np.ndarray  # (row, covariate): the row's own cell, or else interpolated
+    row_covariates: np.ndarray  # (row, covariate): the row's own cell, or else interpolated, or NaN
     covariates: tuple[Covariate, ...]
+    resets: np.ndarray  # (row,): whether increments start afresh after this row
+    columns: tuple[str, ...]  # the model's names for the columns of `values`
+    time_column: str = "time"
+    used: dict[str, str] = field(default_factory=dict)  # the model's name -> the data's column
+    ignored: tuple[str, ...] = ()
+
+
+def last_of_each_time(times: np.ndarray) -> np.ndarray:
+    return np.diff(times, append=np.inf) > 0

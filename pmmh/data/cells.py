@@ -1,0 +1,107 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmmh.errors import DataError
+
+MISSING = frozenset({"", ".", "na", "nan", "n/a", "#n/a"})
+
+Place = Callable[[int], str]  # a cell's position in its column -> where a message says it is
+
+_GROUPING = " '\u2019\u00a0\u202f\u2009"
+_NOT_PLAIN = re.compile(r"[^0-9eE+.-]")
+
+
+def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}})+(?:[{decimal}]\d*)?"
+    plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+\u2212]?\d+)?"
+    return re.compile(rf"[-+\u2212]?(?:{plain}|{grouped}|inf|infinity)", re.ASCII | re.IGNORECASE)
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("\u2212", "-", "," + _GROUPING),
+    ",": str.maketrans("\u2212,", "-.", "." + _GROUPING),
+}
+
+
+def is_missing(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return cell.strip().lower() in MISSING
+    return pd.isna(cell) is True
+
+
+def is_number(text: str) -> bool:
+    return any(spelling.fullmatch(text) for spelling in _SPELLINGS.values())
+
+
+def decimal_marks(cells: Iterable[Any]) -> set[str]:
+    """Return the decimal marks that some cell proves: `1,5` proves a comma, `1,500` nothing."""
+    marks = set()
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            point, comma = (bool(each.fullmatch(cell.strip())) for each in _SPELLINGS.values())
+            if point != comma:
+                marks.add("." if point else ",")
+    return marks
+
+
+def first_with(mark: str, cells: Sequence[Any]) -> int | None:
+    """Return the position of the first number written with this mark."""
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and mark in cell and is_number(cell.strip()):
+            return row
+    return None
+
+
+def plain_numbers(cells: Sequence[Any]) -> np.ndarray | None:
+    """Read a column quickly if it is all plain numbers, with points and no gaps."""
+    try:
+        if _NOT_PLAIN.search("".join(cells)):
+            return None
+        return np.array([float(cell) for cell in cells])
+    except (TypeError, ValueError):
+        return None
+
+
+def to_number(cell: Any, decimal: str = ".") -> float | None:
+    """Return a cell's number, NaN if it is missing, or None if it holds something else."""
+    if isinstance(cell, str):
+        if _SPELLINGS[decimal].fullmatch(cell := cell.strip()):
+            return float(cell.translate(_TO_PYTHON[decimal]))
+    elif isinstance(cell, Real | Decimal | np.bool_):
+        return float(str(cell)) if isinstance(cell, int) and cell > 1 else float(cell)
+    return np.nan if is_missing(cell) else None
+
+
+def to_numbers(cells: Sequence[Any], decimal: str, place: Place) -> np.ndarray:
+    """Return a column's numbers, or raise an error that names the first cell that is not one."""
+    if decimal == "." and (plain := plain_numbers(cells)) is not None:
+        return plain
+    numbers = [to_number(cell, decimal) for cell in cells]
+    if None not in numbers:
+        return np.array(numbers, dtype=float)
+    row = numbers.index(None)
+    if is_number(str(cells[row]).strip()):
+        raise DataError(
+            f'{place(row)}: {quote(cells[row])} is not a number if the decimal mark is "{decimal}".'
+            ' Use one mark throughout the column, and name it with decimal="." or "," (--decimal).'
+        )
+    raise DataError(
+        f"{place(row)}: {quote(cells[row])} is not a number. "
+        "If the value is missing, leave the cell empty or write NA."
+    )
+
+
+def quote(cell: Any) -> str:
+    """Show a cell in a message: short, and on one line."""
+    text = str(cell)
+    shown = "".join(each if each.isprintable() else " " for each in text[:60])
+    return f'"{shown}..."' if len(text) > 60 else f'"{shown}"'

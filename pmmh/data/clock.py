@@ -1,0 +1,94 @@
+"""The passage between the user's times, which may be dates, and the model's, which are numbers."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmmh.data.dates import parse_times
+from pmmh.errors import DataError
+
+UNITS = {
+    "second": timedelta(seconds=1),
+    "minute": timedelta(minutes=1),
+    "hour": timedelta(hours=1),
+    "day": timedelta(days=1),
+    "week": timedelta(weeks=1),
+    "year": timedelta(days=365.25),
+}
+MICROSECOND = timedelta(microseconds=1)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Counts `unit`s since `origin`. Without an origin, times are numbers and stand as they are.
+
+    If the origin has a UTC offset, labels and dates that have none are in that offset.
+    """
+
+    origin: datetime | None = None
+    unit: str = "day"
+
+    def to_numbers(self, times: Any) -> np.ndarray:
+        """Return model times, in one dimension. Numbers are taken to be model times already."""
+        parsed = parse_times(times)
+        if isinstance(parsed, pd.TimedeltaIndex):
+            return np.asarray(parsed / UNITS[self.unit], dtype=float)
+        if not isinstance(parsed, pd.DatetimeIndex):
+            return parsed.to_numpy(dtype=float, copy=True)
+        if self.origin is None:
+            raise DataError(
+                f"The time {describe_date(parsed[0])} is a date, but the model's times are "
+                "numbers. Give numbers, or make the model's t0 a date."
+            )
+        if parsed.tz is not None:
+            parsed = parsed.tz_convert(timezone(self.origin.utcoffset() or timedelta()))
+        elapsed = parsed.tz_localize(None).as_unit("us").to_numpy() - self._start
+        return elapsed.astype(np.int64) / (UNITS[self.unit] / MICROSECOND)
+
+    def to_labels(self, numbers: Any) -> np.ndarray:
+        """Return model times as the user writes them: unchanged, or as `datetime64`."""
+        numbers = np.asarray(numbers, dtype=float)
+        if self.origin is None:
+            return numbers
+        elapsed = numbers * (UNITS[self.unit] / MICROSECOND)
+        if not np.all(np.abs(elapsed) < 2.0**62):
+            raise DataError(f"The time {np.abs(numbers).max():g} is too large to be a date.")
+        # After decades a float no longer holds every microsecond, and noon must stay noon.
+        whole_seconds = np.round(elapsed / 1e6) * 1e6
+        is_whole = np.abs(elapsed - whole_seconds) <= 4 * np.spacing(np.abs(elapsed))
+        elapsed = np.where(is_whole, whole_seconds, np.round(elapsed))
+        return self._start + elapsed.astype(np.int64).astype("timedelta64[us]")
+
+    def describe(self, number: float) -> str:
+        """Write one model time for a message."""
+        if self.origin is None:
+            return f"{number:.15g}"
+        return describe_date(self.to_labels([number])[0])
+
+    @property
+    def _start(self) -> np.datetime64:
+        assert self.origin is not None
+        return np.datetime64(self.origin.replace(tzinfo=None), "us")
+
+
+def describe_date(date: Any) -> str:
+    return str(pd.Timestamp(date)).removesuffix(" 00:00:00")
+
+
+def rounding_error(*times: Any) -> float:
+    """Return the distance within which two of these times count as one."""
+    low = min(float(np.min(each, initial=np.inf)) for each in times)
+    high = max(float(np.max(each, initial=-np.inf)) for each in times)
+    return max(16 * np.finfo(float).eps * max(abs(low), abs(high)), 1e-12 * (high - low))
+
+
+def merge_close(times: np.ndarray, t0: float) -> np.ndarray:
+    """Make times that differ by rounding alone equal: to `t0`, or else to the least of them."""
+    tolerance = rounding_error(times, t0)
+    times = np.where(np.abs(times - t0) <= tolerance, t0, times)
+    distinct, position = np.unique(times, return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > tolerance
+    return distinct[is_new][np.cumsum(is_new) - 1][position]
