@@ -4,6 +4,7 @@ from pmmh.data.alignment import align
 from pmmh.data.clock import Clock
 from pmmh.data.covariates import step_covariates
 from pmmh.data.extension import blank_series, with_times
+from pmmh.data.reading import read_data
 from pmmh.data.series import Covariate, Series
 from pmmh.data.storage import from_dataset, to_dataset
 from pmmh.data.writing import write_csv
@@ -15,6 +16,7 @@ __all__ = [
     "align",
     "blank_series",
     "from_dataset",
+    "read_data",
     "step_covariates",
     "to_dataset",
     "with_times",

@@ -30,6 +30,7 @@ class Table:
     dayfirst: bool | None = None
     semicolons: bool = False  # the mark of a spreadsheet that may write 1234 as 1.234
     index_levels: int = 0  # how many of the last columns were a DataFrame's index
+    guessed_encoding: str | None = None
 
     def where(self, row: int) -> str:
         return f"{self.source}, {self.row_word} {self.labels[row]}"
@@ -41,10 +42,15 @@ class Table:
         """Return the position of the one column with this name."""
         found = matches(name, self.names)
         if not found:
+            hint = suggest(name, self.names)
+            if self.guessed_encoding and not "".join(self.names).isascii():
+                hint += (
+                    f" The file was read as {self.guessed_encoding}. If the names look wrong, "
+                    "give its encoding with encoding= (--encoding)."
+                )
             raise DataError(
                 f'{self.source}: no column "{name}" {purpose}. '
-                f"The columns found are {listing(filter(None, self.names))}."
-                + suggest(name, self.names)
+                f"The columns found are {listing(filter(None, self.names))}.{hint}"
             )
         if len(found) > 1:
             raise DataError(
