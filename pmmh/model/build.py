@@ -26,9 +26,9 @@ def build_system(description: Mapping[str, Any], source: str) -> System:
     """Understand `description`. Errors start with `source`."""
     with located(source, ", "):
         tables = normalise(description)
-        scope = declare_names(tables)
+        scope = _declare_names(tables)
         priors, fixed = _parameters(tables["parameters"], scope)
-        reactions, equations = read_dynamics(tables, scope)
+        reactions, equations = _dynamics(tables, scope)
         observations = _observations(tables["observations"], scope)
         species = {name for reaction in reactions.values() for name in reaction.changes}
         states = []
@@ -75,7 +75,7 @@ def build_system(description: Mapping[str, Any], source: str) -> System:
     )
 
 
-def declare_names(tables: Mapping[str, Any]) -> Scope:
+def _declare_names(tables: Mapping[str, Any]) -> Scope:
     _check_count(len(tables["states"]))
     scope = Scope(tables["reactions"])
     kinds = {"states": Kind.STATE, "parameters": Kind.PARAMETER, "covariates": Kind.COVARIATE}
@@ -87,7 +87,7 @@ def declare_names(tables: Mapping[str, Any]) -> Scope:
     return scope
 
 
-def read_dynamics(
+def _dynamics(
     tables: Mapping[str, Any], scope: Scope
 ) -> tuple[dict[str, Reaction], dict[str, Equation]]:
     """The reactions by name, and the equations by state."""
@@ -138,7 +138,7 @@ def _state(name: str, value: Any, species: bool, scope: Scope) -> State:
     if _is_outside(initial, lower, upper):
         raise ModelError(
             f"the initial value {quote(given['initial'])} is outside the bounds "
-            f"[{lower:g}, {upper:g}]. Change it, or write {{ initial = ..., min = ..., max = ... }}."
+            f"[{lower:g}, {upper:g}]. Change it, or set min and max beside it."
         )
     return State(name, scope.values[name], initial, lower, upper, species)
 

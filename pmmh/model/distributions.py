@@ -24,13 +24,10 @@ def read_value(
     """A parameter's or an initial state's entry: a distribution, or else an expression."""
     formula = Formula(text, scope)
     family = called(formula.tree)
-    if (
-        family is None
-        or family in FUNCTIONS
-        or (scope.look_up(family) is not None
-        and family not in PRIORS)
-    ):
+    if family is None or family in FUNCTIONS:
         return formula.expression(allowed)
+    if family not in PRIORS and scope.look_up(family) is not None:
+        return formula.expression(allowed)  # which explains that N(1 - p) lacks a "*"
     nodes = _bind(formula, PRIORS)
     arguments = {
         name: formula.limit(allowed, node)

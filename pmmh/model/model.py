@@ -5,6 +5,7 @@ from datetime import date, datetime
 from types import MappingProxyType
 from typing import Any
 
+from pmmh.model import display
 from pmmh.model.build import build_system
 from pmmh.model.messages import quote, shorten
 from pmmh.model.system import System
@@ -174,6 +175,12 @@ class Model:
         lists = (f"{key}: {shorten(', '.join(names))}" for key, names in parts.items() if names)
         name = f" {quote(self.name)}" if self.name else ""
         return f"<Model{name} ({'; '.join(lists)})>"
+
+    def _repr_html_(self) -> str:
+        return display.html_fragment(self._system)
+
+    def _repr_latex_(self) -> str:
+        return display.latex(self._system)
 
 
 def model_from(description: Table, source: str) -> Model:

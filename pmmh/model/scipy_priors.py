@@ -6,7 +6,10 @@ from typing import Any
 from pmmh.errors import ModelError
 from pmmh.model.messages import quote
 
-_NAMES = ["norm", "lognorm", "halfnorm", "truncnorm", "uniform", "loguniform", "reciprocal", "expon", "gamma", "invgamma", "beta", "t"]
+_NAMES = (
+    *("norm", "lognorm", "halfnorm", "truncnorm", "uniform", "loguniform", "reciprocal"),
+    *("expon", "gamma", "invgamma", "beta", "t"),
+)
 
 
 def is_frozen(value: object) -> bool:

@@ -1,0 +1,126 @@
+"""A model as understood, for the terminal, the report and notebooks."""
+
+import html
+import math
+from collections.abc import Iterator
+
+from pmmh.model.notation import LaTeX, MathML, Text
+from pmmh.model.syntax import parse
+from pmmh.model.system import Distribution, State, System
+
+Line = tuple[str, str, str]  # left side, relation, right side
+
+
+def text_lines(system: System) -> list[str]:
+    """Plain text: each heading, then its lines indented."""
+    lines = []
+    for heading, section in _sections(system, Text()).items():
+        width = max(len(left) for left, _, _ in section)
+        lines.append(heading)
+        lines += [f"  {left:<{width}}{relation}{right}" for left, relation, right in section]
+    return lines
+
+
+def html_fragment(system: System) -> str:
+    """A `<table class="pmmh-model">` of MathML, which needs no script, style sheet or network."""
+    rows = []
+    for heading, section in _sections(system, MathML()).items():
+        for index, line in enumerate(section):
+            rows.append(
+                f'<tr><th style="text-align:left">{"" if index else html.escape(heading)}</th>'
+                f'<td style="text-align:left"><math displaystyle="true">{"".join(line)}</math></td>'
+                "</tr>"
+            )
+    return "\n".join(['<table class="pmmh-model">', *rows, "</table>"])
+
+
+def latex(system: System) -> str:
+    """One displayed LaTeX formula."""
+    rows = []
+    for heading, section in _sections(system, LaTeX()).items():
+        for index, (left, relation, right) in enumerate(section):
+            label = "" if index else rf"\textbf{{{heading}}}"
+            rows.append(f"&{label} & {left} &{relation}{right}")
+    return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
+
+
+def _sections(system: System, write: Text) -> dict[str, list[Line]]:
+    tables = system.tables
+    states = [state for state in system.states if state.reset is None]
+
+    def formula(text: str | float) -> str:
+        return write.formula(parse(str(text)))
+
+    def line(name: str, relation: str, text: str | float) -> Line:
+        return write.name(name), write.operator(relation), formula(text)
+
+    def rate(name: str, text: str) -> Line:
+        clipped = write.call("max", formula(text.partition(";")[2].strip()), write.number("0"))
+        return write.indexed(write.word("rate"), name), write.operator("="), clipped
+
+    def initial(state: State) -> Line:
+        given = tables["states"][state.name]
+        relation = "~" if isinstance(state.initial, Distribution) else "="
+        return line(state.name, relation, given["initial"] if isinstance(given, dict) else given)
+
+    sections = {
+        "Equations": [_equation(system, index, write) for index in range(len(states))],
+        "Rates": [rate(name, text) for name, text in tables["reactions"].items()],
+        "Definitions": [line(name, "=", text) for name, text in tables["definitions"].items()],
+        "Covariates": [
+            (write.name(name), write.operator("="), write.word(f"data, {kind} interpolation"))
+            for name, kind in system.covariates.items()
+        ],
+        "Initial states": [
+            (write.name("t"), write.operator("="), _t0(system, write)),
+            *map(initial, states),
+        ],
+        "Bounds": [
+            line(state.name, relation, _short(bound))
+            for state in states
+            for relation, bound in ((">=", state.lower), ("<=", state.upper))
+            if math.isfinite(bound)
+        ],
+        "Priors": [line(name, "~", tables["parameters"][name]) for name in system.priors],
+        "Fixed values": [line(name, "=", _short(value)) for name, value in system.fixed.items()],
+        "Observations": [
+            (write.listing(map(write.word, each.columns)), write.operator("~"), formula(each.text))
+            for each in system.observations
+        ],
+    }
+    return {heading: section for heading, section in sections.items() if section}
+
+
+def _equation(system: System, index: int, write: Text) -> Line:
+    """A state's own equation as written, then the drift and the noise of its reactions."""
+    name = system.states[index].name
+    own = system.tables["equations"].get(f"d{name}")
+    pieces = [] if own is None else [write.formula(parse(str(own)))]
+    for change, factors in _reaction_terms(system, index, write):
+        if pieces or change < 0:
+            pieces.append(write.operator("+" if change > 0 else "-" if pieces else "negative"))
+        count = [] if abs(change) == 1 else [write.number(_short(abs(change)))]
+        pieces.append(write.operator("*").join([*count, *factors]))
+    right = write.row(*pieces) if pieces else write.number("0")
+    return write.differential(name), write.operator("="), right
+
+
+def _reaction_terms(system: System, index: int, write: Text) -> Iterator[tuple[float, list[str]]]:
+    changes = zip(system.tables["reactions"], system.loadings[index], strict=False)
+    for reaction, change in changes:
+        if change:
+            rate = write.indexed(write.word("rate"), reaction)
+            yield change, [rate, write.differential("t")]
+            yield change, [write.root(rate), write.indexed(write.differential("W"), reaction)]
+
+
+def _t0(system: System, write: Text) -> str:
+    if isinstance(system.t0, float):
+        return write.formula(parse(_short(system.t0)))
+    if system.t0 == "first":
+        return write.word("the first time in the data")
+    return write.word(f"{system.t0}, with time in {system.time_unit}s".replace(" 00:00:00,", ","))
+
+
+def _short(value: float) -> str:
+    return f"{value:.12g}"
