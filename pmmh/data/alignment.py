@@ -12,6 +12,7 @@ import pandas as pd
 from pmmh.data.checks import check_values, tidy_values
 from pmmh.data.clock import Clock, describe_date, merge_close
 from pmmh.data.covariates import check_coverage, interpolate, make_covariate
+from pmmh.data.names import time_rank
 from pmmh.data.reading import open_table
 from pmmh.data.series import Series, last_of_each_time
 from pmmh.data.table import Table
@@ -38,8 +39,7 @@ def align(system: System, data: Any, *, time: str | None = None, **options: Any)
     table = open_table(data, time=time, **options)
     columns = match_columns(system, table, [*system.columns, *system.covariates])
     dated = None if system.t0 == "first" else isinstance(system.t0, datetime)
-    # A covariate may be the time column itself, as "year" in a trend.
-    time_columns = find_time(table, time, taken=[columns[c] for c in system.columns], dated=dated)
+    time_columns = find_time(table, time, taken=not_time(system, table, columns), dated=dated)
     labels = read_times(table, time_columns)
     if dated and not isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
         raise DataError(
@@ -82,6 +82,14 @@ def align(system: System, data: Any, *, time: str | None = None, **options: Any)
     check_coverage(system, series)
     check_values(system, series, place)
     return replace(series, values=tidy_values(system, series, place))
+
+
+def not_time(system: System, table: Table, columns: dict[str, int]) -> set[int]:
+    """The model's columns are not the time, save a covariate such as "year" that has no rival."""
+    others = (name for each, name in enumerate(table.names) if each not in columns.values())
+    if any(time_rank(name) > 1 for name in others):
+        return set(columns.values())
+    return {columns[name] for name in columns if name in system.columns or time_rank(name) < 2}
 
 
 def _stack(columns: list[np.ndarray], rows: int) -> np.ndarray:
@@ -146,5 +154,11 @@ def _check_start(
             f"{table.source}: the times, {first:g} to {last:g}, look like calendar years, but "
             f"t0 = 0 in {system.source}, so the model runs for {first:g} years before the first "
             f'row. You may want t0 = "first" or t0 = {first - 1:g}.',
+            stacklevel=3,
+        )
+    elif system.t0 == 0 and first > 100 * (last - first) > 0:
+        warnings.warn(
+            f"{table.source}: the times run from {first:.15g} to {last:.15g}, far from t0 = 0 in "
+            f'{system.source}. If they count from another origin, set t0 = "first".',
             stacklevel=3,
         )

@@ -137,8 +137,8 @@ def _to_date(cell: Any, dayfirst: bool) -> datetime:
 
 def parse_times(times: Any) -> pd.Index:
     """Check the times given to a function, and return them as numbers, dates or durations."""
-    if np.ndim(times) > 1:
-        raise DataError(f"times must be one list, but has the shape {np.shape(times)}.")
+    if getattr(times, "ndim", 1) > 1:
+        raise DataError(f"times must be one list, but has the shape {times.shape}.")
     if not isinstance(times, pd.Index | pd.Series):
         times = np.atleast_1d(times) if hasattr(times, "dtype") else _listed(times)
     index = pd.Index(times, tupleize_cols=False)

@@ -1,6 +1,7 @@
 """A file's bytes -> its text."""
 
 import codecs
+import re
 
 from pmmh.errors import DataError
 
@@ -10,6 +11,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+_STRAY = re.compile("[\\udc80-\\udcff]")
 _OPTION = 'Name the encoding, as in encoding="cp1251" (--encoding), or save the file as UTF-8.'
 
 
@@ -18,6 +21,8 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, str 
     guess = None
     if encoding is None:
         encoding = _unicode_encoding(content)
+    if encoding is None and (mended := _mend_utf8(content)):
+        content, encoding = mended, "utf-8"
     if encoding is None:
         encoding = guess = _code_page(content)
     try:
@@ -28,10 +33,11 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, str 
         raise DataError(f"{source}: the file is not {encoding} text. {_OPTION}") from None
     # Old programs pad a file, or end it with Ctrl-Z.
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
-    if "\0" in text:
+    if text.count("\0") > 1 and _CONTROL.search(text):
         raise DataError(
             f"{source}: this is not a text table. Save it as CSV or xlsx. If it is text: {_OPTION}"
         )
+    text = text.replace("\0", " ")  # as fixed-width exports pad their cells
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess
 
 
@@ -49,6 +55,18 @@ def _unicode_encoding(content: bytes) -> str | None:
     except UnicodeDecodeError:
         return None
     return "utf-8"
+
+
+def _mend_utf8(content: bytes) -> bytes | None:
+    """Read the stray bytes of a file that is nearly all UTF-8 as cp1252."""
+    text = content.decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if len(text) - len(text.encode("ascii", errors="ignore")) < 4 * strays:
+        return None
+    mended = _STRAY.sub(
+        lambda stray: bytes([ord(stray[0]) % 256]).decode("cp1252", "replace"), text
+    )
+    return mended.encode()
 
 
 def _code_page(content: bytes) -> str:

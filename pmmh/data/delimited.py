@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import pairwise
 
 from pmmh.data.cells import quote
 from pmmh.data.layout import HEADER_SEARCH_ROWS, Row, filled, find_header, is_value
@@ -29,8 +30,10 @@ def split_text(text: str, source: str, time: str | None) -> tuple[list[Row], str
     if rows[-1].cells != [_END]:
         raise _unclosed(rows[-1], source)
     if '"' in text:
-        for row in rows:
-            if _swallows_rows(row, delimiter):
+        # Between two stray quotes, whole rows would pass for the lines of one cell.
+        for row, following in pairwise(rows):
+            further_lines = lines[row.number : following.number - 1]
+            if any(_is_data(line, delimiter, len(row.cells)) for line in further_lines):
                 raise _unclosed(row, source)
     return rows[:-1], delimiter
 
@@ -90,15 +93,9 @@ def _score(sample: list[str], delimiter: str, time: str | None) -> tuple[bool, i
     return is_table, values
 
 
-def _swallows_rows(row: Row, delimiter: str) -> bool:
-    """Say whether a cell of several lines holds rows of data, between two stray quotes."""
-    for cell in row.cells:
-        if "\n" in cell:
-            for line in cell.split("\n")[1:]:
-                parts = line.split(delimiter)
-                if len(parts) >= max(2, len(row.cells) - 1) and is_value(parts[0].strip()):
-                    return True
-    return False
+def _is_data(line: str, delimiter: str, width: int) -> bool:
+    cells = [cell.strip() for cell in line.split(delimiter)]
+    return len(cells) >= max(2, width) and any(map(is_value, cells[:1] if '"' in line else cells))
 
 
 def _unclosed(row: Row, source: str) -> DataError:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmmh.data.alignment import match_columns, start_clock
+from pmmh.data.alignment import match_columns, not_time, start_clock
 from pmmh.data.clock import Clock, merge_close, rounding_error
 from pmmh.data.covariates import (
     check_coverage,
@@ -144,7 +144,8 @@ def _read_covariates(
         present = [name for name in system.covariates if matches(name, table.names)]
         names = present or list(system.covariates)
     columns = match_columns(system, table, names)
-    time_columns = find_time(table, None, dated=clock.origin is not None)
+    taken = not_time(system, table, columns)
+    time_columns = find_time(table, None, taken=taken, dated=clock.origin is not None)
     labels = read_times(table, time_columns)
     if isinstance(labels, pd.DatetimeIndex) and clock.origin is None:
         raise DataError(

@@ -1,7 +1,7 @@
 """Rows of cells -> the table among them: its header, without titles, comments and footnotes."""
 
 import re
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
 from pmmh.data.cells import is_missing, is_number, quote
@@ -13,7 +13,7 @@ from pmmh.errors import DataError
 HEADER_SEARCH_ROWS = 200
 
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?]|#{3,})$")
-_UNIT = re.compile(r"[(\[].*[)\]]|s|sec|min|h|hr|d|days?|weeks?|months?|years?|hours?|[ymd/.-]{6,}")
+_UNIT = re.compile(r"[(\[].*[)\]]|-?|[shd]|(sec|min|hr|yr|hour|day|week|month|year)s?|[ymd/.-]{6,}")
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
@@ -38,45 +38,42 @@ def filled(row: Row) -> int:
 
 def find_header(rows: list[Row], time: str | None) -> tuple[Row, int] | None:
     """Return the header, and the position of the first row after it. No row may be empty."""
-
-    def rank(row: Row) -> int:
-        names = [str(cell) for cell in row.cells]
-        return 4 if time and matches(time, names) else max(map(time_rank, names))
-
-    def is_heading(row: Row) -> bool:
-        values = sum(map(is_value, row.cells))
-        # A column may be called "1" or "2020", but then another must be called "time".
-        return filled(row) > values and (values == 0 or rank(row) > 1)
-
-    plain = [position for position, row in enumerate(rows) if not is_comment(row)]
-    plain = plain[:HEADER_SEARCH_ROWS]
-    found = []
-    for order, position in enumerate(plain):
+    plain = (position for position, row in enumerate(rows) if not is_comment(row))
+    positions = list(islice(plain, HEADER_SEARCH_ROWS))
+    found: list[tuple[tuple[bool, int, bool], Row, int]] = []
+    for order, position in enumerate(positions):
         row = rows[position]
-        below = [rows[each] for each in plain[order + 1 : order + 4]]
-        if not is_heading(row) or (filled(row) < 2 and not _are_dated(below)):
+        if filled(row) > 1 and all(is_value(cell) or is_missing(cell) for cell in row.cells):
+            break  # A header further down would lose this row of data.
+        below = [rows[each] for each in positions[order + 1 : order + 4]]
+        is_text = not any(map(is_value, row.cells))
+        # A column may be called "1" or "2020", but then the first must be called "time".
+        if not (is_text or _rank(row.cells[:1], time) > 1):
+            continue
+        if filled(row) < 2 and not _are_dated(below):
             continue
         if below and _is_units(below[0], row):
-            position, below = plain[order + 1], below[1:]
-        is_above_data = not below or (
-            any(map(is_value, below[0].cells)) and not is_heading(below[0])
-        )
-        if is_above_data:
-            fits = not below or any(len(each.cells) - len(row.cells) in (0, 1) for each in below)
-            is_plain = not any(map(is_value, row.cells))
-            found.append(((fits, rank(row) > 0, is_plain), row, position + 1))
+            position, below = positions[order + 1], below[1:]
+        if any(map(is_value, below[0].cells)) if below else not found:
+            fits = any(len(each.cells) - len(row.cells) in (0, 1) for each in below)
+            found.append(((fits, _rank(row.cells, time), is_text), row, position + 1))
     if found:
-        _, header, start = max(found, key=lambda each: each[0])
-        if not _has_data_above(rows[:start], header):
-            return header, start
-    # NumPy and gnuplot write the header as the last comment.
-    start = plain[0] if plain else 0
-    if start:
-        number, (first, *rest), _ = rows[start - 1]
-        first = first.lstrip("# ")
-        header = Row(number, [first, *rest] if first else rest)
-        if filled(header) > 1 and len(header.cells) == len(rows[start].cells) and rank(header):
-            return header, start
+        return max(found, key=lambda each: each[0])[1:]
+    return _commented_header(rows, positions[0], time) if positions and positions[0] else None
+
+
+def _rank(names: list[Any], time: str | None) -> int:
+    names = [str(name) for name in names]
+    return 4 if time and matches(time, names) else max(map(time_rank, names))
+
+
+def _commented_header(rows: list[Row], start: int, time: str | None) -> tuple[Row, int] | None:
+    """NumPy and gnuplot write the header as the last comment."""
+    number, (first, *rest), _ = rows[start - 1]
+    first = first.lstrip("# ")
+    names = [first, *rest] if first else rest
+    if len(names) == len(rows[start].cells) > 1 and _rank(names, time):
+        return Row(number, names), start
     return None
 
 
@@ -90,12 +87,6 @@ def _is_units(row: Row, header: Row) -> bool:
         return False
     pairs = zip(header.cells, row.cells, strict=True)
     return any(time_rank(str(name)) > 1 and _UNIT.fullmatch(unit.lower()) for name, unit in pairs)
-
-
-def _has_data_above(rows: list[Row], header: Row) -> bool:
-    """Say whether taking this header would lose rows of numbers above it."""
-    above = (row for row in rows if row.number < header.number and filled(row) > 1)
-    return any(all(is_value(cell) or is_missing(cell) for cell in row.cells) for row in above)
 
 
 def body_of(rows: list[Row], header: Row, start: int) -> list[Row]:

@@ -8,7 +8,7 @@ from pmmh.data.cells import quote
 
 _TIME_NAMES = (
     "time times t date dates datetime timestamp day days week weeks month months year years yr "
-    "hour hours minute minutes second seconds"
+    "quarter hour hours minute minutes second seconds"
 )
 TIME_NAMES = frozenset(_TIME_NAMES.split())
 

@@ -105,6 +105,7 @@ def table_of_frame(frame: pd.DataFrame, source: str, **options: Any) -> Table:
     index = frame.index
     counts_rows = index.name is None and index.dtype.kind in "iu" and _is_count(index)
     levels = [] if counts_rows else [index.get_level_values(i) for i in range(index.nlevels)]
+    levels = [level for level in levels if level.name is None or level.name not in frame.columns]
     parts = [frame.iloc[:, position] for position in range(frame.shape[1])] + levels
     names = ["" if part.name is None else str(part.name).strip() for part in parts]
     columns = [_raw(pd.Index(part, tupleize_cols=False)) for part in parts]

@@ -14,7 +14,7 @@ from pmmh.data.names import listing, time_rank
 from pmmh.data.table import Table
 from pmmh.errors import DataError
 
-_OPTION = 'Name it with time="..." (--time).'
+_OPTION = 'Name it with time="..." (--time). If they are parts of one time, join them first.'
 
 
 def find_time(
@@ -35,10 +35,14 @@ def find_time(
     clocks = [each for each in free if _is_time_of_day(table, each)]
     if len(dates) == len(clocks) == 1 and found and set(found) <= {*dates, *clocks}:
         return dates[0], clocks[0]
+    if len(found) == 1 and name is None and table.names[found[0]] != "time":
+        rivals = [each for each in free if each in dates or time_rank(table.names[each]) > 1]
+        rivals = [each for each in rivals if each != found[0]]
+        found += [each for each in rivals if _refines(table, each, found[0])]
     if len(found) == 1:
         return (found[0],)
     if found:
-        names = listing(table.names[each] for each in found)
+        names = listing(table.names[each] or "(unnamed)" for each in found)
         raise DataError(f"{table.source}: the time could be any of {names}. {_OPTION}")
     raise DataError(
         f"{table.source}: found no time column among {listing(filter(None, table.names))}. "
@@ -47,20 +51,19 @@ def find_time(
 
 
 def _candidates(table: Table, free: list[int], dates: list[int], dated: bool | None) -> list[int]:
+    index = [each for each in free if each >= len(table.names) - table.index_levels]
     ranks = {each: time_rank(table.names[each]) for each in free}
     if dated and dates:
         ranks = {each: max(ranks[each], 1) for each in dates}
-    elif dated is False and any(ranks[each] > 1 for each in free if each not in dates):
-        ranks = {each: ranks[each] for each in free if each not in dates}
     if best := max(ranks.values(), default=0):
         found = [each for each, rank in ranks.items() if rank == best]
-        if best == 3 or dated is not None:
+        if best == 3 or dated:
             return found
-        # "year" beside "onset_date" is a part of the date, not the time.
-        return found + [each for each in dates if each not in found and table.names[each]]
+        # "year" beside "onset_date" may be a part of the date. R's row names are no rival.
+        rivals = [each for each in dates if table.names[each] or each in index]
+        return found + [each for each in rivals if each not in found]
     if dates:
         return dates
-    index = [each for each in free if each >= len(table.names) - table.index_levels]
     # Unnamed whole numbers may be the row numbers that a filter left behind.
     return [
         each
@@ -69,6 +72,12 @@ def _candidates(table: Table, free: list[int], dates: list[int], dated: bool | N
         or free == index
         or not isinstance(_first(table, each), int | np.integer)
     ]
+
+
+def _refines(table: Table, rival: int, column: int) -> bool:
+    """Say whether a column tells apart rows that share a time, as an hour does with a date."""
+    times, others = (list(map(str, table.columns[each])) for each in (column, rival))
+    return len(set(zip(times, others, strict=True))) > len(set(times))
 
 
 def _first(table: Table, column: int) -> Any:
