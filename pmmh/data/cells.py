@@ -16,7 +16,7 @@ MISSING = frozenset({"", ".", "na", "nan", "n/a", "#n/a"})
 Place = Callable[[int], str]  # a cell's position in its column -> where a message says it is
 
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
-_NOT_PLAIN = re.compile(r"[^0-9eE+.-]")
+_NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\n{mark}-]") for mark in ".,"}
 
 
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -55,20 +55,21 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
 
 def first_with(mark: str, cells: Sequence[Any]) -> int | None:
     """Return the position of the first number written with this mark."""
-    for row, cell in enumerate(cells):
-        if isinstance(cell, str) and mark in cell and is_number(cell.strip()):
-            return row
-    return None
+    marked = (row for row, cell in enumerate(cells) if isinstance(cell, str) and mark in cell)
+    return next((row for row in marked if is_number(cells[row].strip())), None)
 
 
-def plain_numbers(cells: Sequence[Any]) -> np.ndarray | None:
-    """Read a column quickly if it is all plain numbers, with points and no gaps."""
+def _plain_numbers(cells: Sequence[Any], decimal: str) -> np.ndarray | None:
+    """Read a column in bulk if it holds only gaps and numbers without grouped thousands."""
     try:
-        if _NOT_PLAIN.search("".join(cells)):
+        text = "\n".join(cells)
+        if _NOT_PLAIN[decimal].search(text.replace("NA", "")):
             return None
-        return np.array([float(cell) for cell in cells])
+        parts = text.replace(",", ".").split("\n")
+        numbers = [np.nan if part in ("", "NA") else float(part) for part in parts]
     except (TypeError, ValueError):
         return None
+    return np.array(numbers) if len(numbers) == len(cells) else None
 
 
 def to_number(cell: Any, decimal: str = ".") -> float | None:
@@ -83,7 +84,7 @@ def to_number(cell: Any, decimal: str = ".") -> float | None:
 
 def to_numbers(cells: Sequence[Any], decimal: str, place: Place) -> np.ndarray:
     """Return a column's numbers, or raise an error that names the first cell that is not one."""
-    if decimal == "." and (plain := plain_numbers(cells)) is not None:
+    if (plain := _plain_numbers(cells, decimal)) is not None:
         return plain
     numbers = [to_number(cell, decimal) for cell in cells]
     if None not in numbers:

@@ -104,7 +104,7 @@ def _find_order(cells: Sequence[Any], place: Place) -> bool:
 
 
 def _to_date(cell: Any, dayfirst: bool) -> datetime:
-    if isinstance(cell, date | np.datetime64):
+    if not isinstance(cell, str) and isinstance(cell, date | np.datetime64):
         return pd.Timestamp(cell).as_unit("us").to_pydatetime()
     text = str(cell).strip().removesuffix(".0")
     if _ISO.match(text):

@@ -39,13 +39,17 @@ def split_text(text: str, source: str, time: str | None) -> tuple[list[Row], str
 
 
 def _split(lines: list[str], delimiter: str) -> list[Row]:
-    lines = [_tidy(line, delimiter) for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    # Most lines start with a digit and need no tidying.
+    tidy = (
+        line + "\n" if delimiter != " " and line[:1].isdigit() else _tidy(line, delimiter)
+        for line in lines
+    )
+    reader = csv.reader(tidy, delimiter=delimiter, skipinitialspace=True)
     rows, start = [], 0
     for cells in reader:
         cells = list(map(str.strip, cells))
         if any(cells):
-            rows.append(Row(start + 1, cells, lines[start][0] == '"'))
+            rows.append(Row(start + 1, cells, lines[start][:1] == '"'))
         start = reader.line_num
     return rows
 

@@ -1,9 +1,10 @@
 """Rows of cells -> the table among them: its header, without titles, comments and footnotes."""
 
 import re
-from itertools import islice, zip_longest
+from itertools import islice
 from typing import Any, NamedTuple
 
+from pmmh import limits
 from pmmh.data.cells import is_missing, is_number, quote
 from pmmh.data.dates import is_date
 from pmmh.data.names import listing, matches, time_rank
@@ -29,7 +30,7 @@ def is_value(cell: Any) -> bool:
 
 def is_comment(row: Row) -> bool:
     first = row.cells[0]
-    return isinstance(first, str) and first.startswith("#") and not _SPREADSHEET_ERROR.match(first)
+    return isinstance(first, str) and first[:1] == "#" and not _SPREADSHEET_ERROR.match(first)
 
 
 def filled(row: Row) -> int:
@@ -132,18 +133,23 @@ def columns_of(
         is_short = len(row.cells) < len(names)
         if is_short and not may_be_short:
             raise _misfit(row, names, source, "Write NA for each missing value.")
-        if not is_short and delimiter and any(row.cells[len(names) :]):
+        if not is_short and any(row.cells[len(names) :]):
             raise _misfit(
                 row, names, source, f'Name every column, and quote cells that hold "{delimiter}".'
             )
-    columns = [list(each) for each in zip_longest(*(row.cells for row in body), fillvalue="")]
-    columns += [[""] * len(body) for _ in names[len(columns) :]]
-    kept = [
-        (name, column)
-        for name, column in zip_longest(names, columns, fillvalue="")
-        if name or any(cell != "" for cell in column)
-    ]
-    return [name for name, _ in kept], [list(column) for _, column in kept]
+    # Spreadsheets can leave thousands of empty cells to the right of a table.
+    used = {position for position, name in enumerate(names) if name}
+    if len(used) < len(names):
+        for row in body:
+            used.update(position for position, cell in enumerate(row.cells) if cell != "")
+    if 8 * len(used) * len(body) > limits.DATA_FILE_BYTES:
+        raise DataError(
+            f"{source}: {len(body):,} rows of {len(used):,} columns are too many. "
+            "Keep only the columns that the model needs."
+        )
+    kept = sorted(used)
+    columns = [[row.cells[i] if i < len(row.cells) else "" for row in body] for i in kept]
+    return [names[i] for i in kept], columns
 
 
 def _check_row_names(header: Row, body: list[Row], source: str, delimiter: str) -> None:

@@ -86,7 +86,7 @@ def _rows(sheet: Any, formulas: Any) -> list[Row]:
         _show_uncalculated(rows, sheet, formulas)
     rows = [row for row in rows if any(cell != "" for cell in row.cells)]
     width = max((len(row.cells) for row in rows), default=0)
-    if width * len(rows) > limits.DATA_FILE_BYTES:
+    if 8 * width * len(rows) > limits.DATA_FILE_BYTES:
         raise ValueError(f"{len(rows):,} rows of {width:,} cells are too many")
     margin = min(
         (next(i for i, cell in enumerate(row.cells) if cell != "") for row in rows), default=0
