@@ -16,7 +16,7 @@ from pmmh.model.functions import Where, absolute
 from pmmh.model.syntax import too_deep
 
 # Larger integers become floats, since (2 * x)**999999999 would be worked out digit by digit.
-_LARGEST_EXACT = 10_000
+_LARGEST_EXACT = 100
 
 _IN_FLOATS: dict[type, Callable[..., float]] = {
     sympy.Pow: math.pow,

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from pmmh.errors import ModelError, suggest
-from pmmh.model.expressions import FUNCTIONS, Formula, in_floats
+from pmmh.model.expressions import FUNCTIONS, Formula, guarded
 from pmmh.model.families import OBSERVATIONS, PRIORS
 from pmmh.model.messages import choose, quote
 from pmmh.model.scope import IN_OBSERVATIONS, Kind, Scope
@@ -105,7 +105,7 @@ def _check_ranges(family: str, arguments: Mapping[str, sympy.Expr]) -> None:
 
 
 def _check_exact(value: sympy.Expr, text: str, scope: Scope) -> None:
-    with in_floats(text):
+    with guarded(text):
         parts = scope.algebra.linear_parts(value, set(scope.symbols(Kind.STATE, Kind.INCREMENT)))
     if parts is None:
         raise ModelError(

@@ -7,7 +7,7 @@ import sympy
 
 from pmmh import limits
 from pmmh.errors import ModelError
-from pmmh.model.expressions import Formula, in_floats
+from pmmh.model.expressions import Formula, guarded
 from pmmh.model.functions import maximum
 from pmmh.model.messages import choose, quote
 from pmmh.model.scope import IN_EQUATIONS, IN_RATES, STEP, Kind, Scope
@@ -53,7 +53,7 @@ def read_reaction(text: str | float, scope: Scope) -> Reaction:
 
 def read_equation(text: str | float, scope: Scope) -> Equation:
     expression = Formula(text, scope).expression(IN_EQUATIONS)
-    with in_floats(str(text)):
+    with guarded(str(text)):
         parts = scope.algebra.linear_parts(expression, set(scope.symbols(Kind.DIFFERENTIAL)))
     form = 'Write it as "drift * dt + volatility * dW".'
     if parts is None:

@@ -13,6 +13,7 @@ from pmmh import limits
 from pmmh.errors import ModelError, suggest
 from pmmh.model import syntax
 from pmmh.model.algebra import number
+from pmmh.model.effort import Exhausted, limited_effort
 from pmmh.model.families import OBSERVATIONS, PRIORS
 from pmmh.model.functions import Where, absolute, maximum, minimum
 from pmmh.model.messages import choose, entry, quote, shorten
@@ -39,7 +40,7 @@ class Formula:
 
     def expression(self, allowed: frozenset[Kind], part: ast.expr | None = None) -> sympy.Expr:
         """The whole formula or a `part` of it, which may use the `allowed` kinds of symbol."""
-        with in_floats(self.text):
+        with guarded(self.text):
             result = self._visit(part or self.tree, 0)
         self._scope.check_use(result, allowed)
         return result
@@ -182,10 +183,15 @@ class Formula:
 
 
 @contextmanager
-def in_floats(text: str) -> Iterator[None]:
-    """Report arithmetic on `text` that leaves the real floats."""
+def guarded(text: str) -> Iterator[None]:
+    """Report arithmetic on `text` that leaves the real floats, or does not end."""
     try:
-        yield
+        with limited_effort():
+            yield
+    except Exhausted:
+        raise ModelError(
+            f"{quote(text)} is too intricate to work with. Use fewer nested roots and powers."
+        ) from None
     except ArithmeticError:
         raise ModelError(
             f"{quote(text)} has no finite real value. Look for a division by zero, a root, "

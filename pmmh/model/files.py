@@ -92,7 +92,8 @@ def _decode(content: bytes) -> str:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     # A legacy code page can only be guessed. In a comment that does no harm; see `_parse`.
     text = content.decode(encoding, errors="replace")
-    return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+    text = re.sub(r"\r+\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -103,6 +104,8 @@ def _parse(text: str) -> dict[str, Any]:
         raise ModelError(_explain(error, text)) from None
     if garbled:
         raise ModelError("the file has characters in an unknown encoding. Save it as UTF-8.")
+    if not description:
+        raise ModelError('the file is empty. "pmmh models sir" prints a model to start from.')
     return description
 
 

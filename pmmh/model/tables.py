@@ -57,8 +57,9 @@ def merge(
 
 def as_float(value: object) -> float | None:
     """`value` as a float if it is one real number, and otherwise None."""
-    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
-        value = value.item()
+    if hasattr(value, "dtype"):
+        array = np.asarray(value)
+        return float(array) if array.ndim == 0 and array.dtype.kind in "iuf" else None
     if isinstance(value, bool) or not isinstance(value, Real):
         return None
     try:
@@ -100,7 +101,7 @@ def _t0(value: object) -> float | str:
 def _dt(value: object) -> float | None:
     number = as_float(value)
     if value is not None and (number is None or not 0 < number < math.inf):
-        raise ModelError(f"expected a positive number such as 0.1, and found {quote(value)}.")
+        raise ModelError(f"expected a positive number, without quotes, and found {quote(value)}.")
     return number
 
 

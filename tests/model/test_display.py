@@ -1,0 +1,62 @@
+from xml.etree import ElementTree
+
+import pytest
+
+from pmmh.model import Model, builtin_names, load_model, system_of
+from pmmh.model.display import text_lines
+
+
+def lines_of(model):
+    return [" ".join(line.split()) for line in text_lines(system_of(model))]
+
+
+def test_text_shows_every_part():
+    model = Model(
+        t0="2020-03-01",
+        states={"x": 5, "y": "Normal(k, 2)"},
+        parameters={"k": "Gamma(2, 3)", "half": "1 / 2"},
+        covariates={"rain": "step"},
+        reactions={"loss": "2 x -> ; k*rain"},
+        equations={"dx": "half*dW"},
+        observations={"z": "Poisson(x)"},
+    )
+    assert lines_of(model) == [
+        "Equations",
+        "dx = half * dW - 2 * rate[loss] * dt - 2 * sqrt(rate[loss]) * dW[loss]",
+        "dy = 0",
+        *("Rates", "rate[loss] = max(k * rain, 0)"),
+        *("Covariates", "rain = data, step interpolation"),
+        *("Initial states", "t = 2020-03-01, with time in days"),
+        *("x = 5", "y ~ Normal(mean=k, sd=2)"),
+        *("Bounds", "x >= 0"),
+        *("Priors", "k ~ Gamma(shape=2, rate=3)"),
+        *("Fixed values", "half = 0.5"),
+        *("Observations", "z ~ Poisson(mean=x)"),
+    ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["x - (t - 1)", "x / (2 * t)", "(x + 1) / t * 2", "(-x)^2", "-x^2", "(x^t)^2", "-(x + 1) * t"],
+)
+def test_brackets_that_matter_are_kept(text):
+    assert f"e = {text}" in lines_of(Model(t0=0, states={"x": 1}, definitions={"e": text}))
+
+
+@pytest.mark.parametrize("name", builtin_names())
+def test_mathml_is_well_formed(name):
+    table = ElementTree.fromstring(load_model(name)._repr_html_())
+    pairs = [node for node in table.iter() if node.tag in ("mfrac", "msup", "msub")]
+    assert all(len(node) == 2 for node in pairs)
+    assert table.find("tr/td/math") is not None
+
+
+def test_users_text_stays_text():
+    text = r"<script>$\x{&"
+    model = Model(
+        t0=0, states={"x": 1}, reactions={text: "-> x; 1"}, observations={text: "Exact(x)"}
+    )
+    table = ElementTree.fromstring(model._repr_html_())
+    assert table.find(".//script") is None
+    assert text in table.itertext()
+    assert r"\mathrm{{<}script{>}\$\backslash x\{\&}" in model._repr_latex_()
