@@ -1,0 +1,1 @@
+"""Speed and memory of pmmh, beside its peers. Run `python -m benchmarks` in the checkout."""

@@ -1,0 +1,1 @@
+"""Other packages' bootstrap filters, each run as a worker process in its own environment."""
