@@ -1,0 +1,59 @@
+"""exp and log as arithmetic on bits and polynomials, since library calls would not vectorise."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmmh.compiler.trace import Value
+
+_LN2 = math.log(2)
+_LN2_HEAD = float(np.float32(_LN2))  # short enough that its multiples are exact
+_LN2_TAIL = -1.904654299957768e-09  # log(2) - _LN2_HEAD, to full precision
+
+# The integer type of the same size, the bits of the fraction, and the bias of the exponent.
+_FORMATS = {"double": ("i64", 52, 1023), "float": ("i32", 23, 127)}
+
+
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """Sum of coefficients[i] x^i, with even and odd powers apart to halve the chain of waits."""
+
+    def horner(terms: Sequence[float]) -> Value:
+        total = x.graph.lift(terms[-1], x.dtype)
+        for term in reversed(terms[:-1]):
+            total = total * (x * x) + term
+        return total
+
+    return horner(coefficients[::2]) + x * horner(coefficients[1::2])
+
+
+def split(x: Value) -> tuple[Value, Value]:
+    """Return (m, e) with x = m 2^e and m in [√½, √2), for a positive, normal x."""
+    integer, fraction, bias = _FORMATS[x.dtype]
+    root_half = ((bias - 1) << fraction) + int((math.sqrt(2) - 1) * 2**fraction)
+    bits = x.apply("bitcast", integer) + ((bias << fraction) - root_half)
+    mantissa = ((bits & (2**fraction - 1)) + root_half).apply("bitcast", x.dtype)
+    # Written into the fraction of 2^fraction, an integer becomes a float with no conversion.
+    shifted = ((bits >> fraction) | ((bias + fraction) << fraction)).apply("bitcast", x.dtype)
+    return mantissa, shifted - float(2**fraction + bias)
+
+
+def log_of_positive(x: Value) -> Value:
+    mantissa, exponent = split(x)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    terms = 11 if x.dtype == "double" else 5
+    return exponent * _LN2 + s * polynomial(s * s, [2 / (2 * i + 1) for i in range(terms)])
+
+
+def log(x: Value) -> Value:
+    underflowed = (x < 0).where(np.nan, -np.inf)
+    finite = (x < np.finfo(float).tiny).where(underflowed, log_of_positive(x))
+    return (x < np.inf).where(finite, x)
+
+
+def exp(x: Value) -> Value:
+    n = (x * (1 / _LN2)).apply("intrinsic", detail="rint")
+    rest = x - n * _LN2_HEAD - n * _LN2_TAIL
+    two_to_n = ((n + float(2**52 + 1023)).apply("bitcast", "i64") << 52).apply("bitcast", "double")
+    result = polynomial(rest, [1 / math.factorial(i) for i in range(13)]) * two_to_n
+    return (x < -708).where(0.0, (x > 709).where(np.inf, result))

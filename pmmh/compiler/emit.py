@@ -1,0 +1,163 @@
+"""A traced graph written as LLVM code: shared values once, then a loop over groups of lanes."""
+
+import struct
+
+from pmmh.compiler.ports import LANES, Port
+from pmmh.compiler.trace import Graph, Value
+
+_SUFFIXES = {"double": "f64", "float": "f32"}
+_CASTS = {"bitcast", "trunc", "sitofp", "fpext"}
+
+
+def live_values(graph: Graph) -> list[Value]:
+    """The values that some store depends on, in the order of their creation."""
+    needed = {value.index for value in graph.stores.values()}
+    for value in reversed(graph.values):
+        if value.index in needed:
+            needed.update(each.index for each in value.inputs)
+    return [value for value in graph.values if value.index in needed]
+
+
+def _type(dtype: str, vector: bool) -> str:
+    return f"<{LANES} x {dtype}>" if vector else dtype
+
+
+def _literal(number: float, dtype: str) -> str:
+    if dtype == "i1":
+        return "true" if number else "false"
+    if dtype.startswith("i"):
+        half = 2 ** (int(dtype[1:]) - 1)
+        return str((number + half) % (2 * half) - half)
+    if dtype == "float":
+        (number,) = struct.unpack("f", struct.pack("f", number))
+    return "0x" + struct.pack(">d", number).hex()
+
+
+class _Writer:
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.once: list[str] = []
+        self.loop: list[str] = []
+        self.declarations: set[str] = set()
+        self.names: dict[tuple[int, bool], str] = {}
+
+    def instruction(self, in_loop: bool, text: str) -> str:
+        name = f"%v{len(self.once) + len(self.loop)}"
+        (self.loop if in_loop else self.once).append(f"{name} = {text}")
+        return name
+
+    def broadcast(self, name: str, dtype: str, in_loop: bool) -> str:
+        kind = _type(dtype, True)
+        first = self.instruction(in_loop, f"insertelement {kind} poison, {dtype} {name}, i32 0")
+        everywhere = f"<{LANES} x i32> zeroinitializer"
+        return self.instruction(
+            in_loop, f"shufflevector {kind} {first}, {kind} poison, {everywhere}"
+        )
+
+    def name(self, value: Value, vector: bool) -> str:
+        """The operand for `value`, writing the code for it on first use."""
+        if (value.index, vector) not in self.names:
+            if value.op == "constant":
+                name = _literal(value.detail, value.dtype)
+                if vector:
+                    name = "<" + ", ".join([f"{value.dtype} {name}"] * LANES) + ">"
+            elif vector and not value.varying:
+                name = self.broadcast(self.name(value, False), value.dtype, in_loop=False)
+            else:
+                name = self.compute(value)
+            self.names[value.index, vector] = name
+        return self.names[value.index, vector]
+
+    def typed(self, value: Value, vector: bool) -> str:
+        return f"{_type(value.dtype, vector)} {self.name(value, vector)}"
+
+    def address(self, port: Port, slot: int) -> str:
+        base = f"%port{port.index}"
+        if port.lanes and not port.accumulates:
+            base = self.instruction(
+                True, f"getelementptr [{port.layout.size * LANES} x i64], ptr {base}, i64 %group"
+            )
+        offset = slot * LANES if port.lanes else slot
+        return self.instruction(port.lanes, f"getelementptr i64, ptr {base}, i64 {offset}")
+
+    def compute(self, value: Value) -> str:
+        op, vector = value.op, value.varying
+        kind = _type(value.dtype, vector)
+        if op == "call":
+            return self.call(value)
+        operands = [self.typed(each, vector) for each in value.inputs]
+        if op == "load":
+            port, slot = value.detail
+            text = f"load {kind}, ptr {self.address(self.graph.ports[port], slot)}, align 8"
+        elif op == "item":  # the lane's number, counted over all groups
+            first = self.broadcast(self.instruction(True, f"mul i64 %group, {LANES}"), "i64", True)
+            text = f"add {kind} {first}, <{', '.join(f'i64 {i}' for i in range(LANES))}>"
+        elif op == "intrinsic":
+            width = f"v{LANES}" if vector else ""
+            function = f"{kind} @llvm.{value.detail}.{width}{_SUFFIXES[value.dtype]}"
+            self.declarations.add(f"declare {function}({kind})")
+            text = f"call {function}({operands[0]})"
+        elif op in _CASTS:
+            text = f"{op} {operands[0]} to {kind}"
+        elif op == "select":
+            text = "select " + ", ".join(operands)
+        elif op == "neg":
+            text = f"fneg {operands[0]}"
+        else:
+            # Fused multiply-add is the one liberty taken: zero weights rely on NaN and infinity.
+            if value.inputs[0].dtype in _SUFFIXES:
+                op = f"fcmp o{op}" if value.dtype == "i1" else f"f{op} contract"
+            text = f"{op} {operands[0]}, {self.name(value.inputs[1], vector)}"
+        return self.instruction(vector, text)
+
+    def call(self, value: Value) -> str:
+        """Call one of SciPy's C functions, whose last argument is a flag of Cython's."""
+        function = f"double @pmmh_{value.detail}"
+        self.declarations.add(f"declare {function}({'double, ' * len(value.inputs)}i32)")
+        if not value.varying:
+            arguments = "".join(f"{self.typed(each, False)}, " for each in value.inputs)
+            return self.instruction(False, f"call {function}({arguments}i32 0)")
+        result = "poison"
+        for lane in range(LANES):
+            parts = [f"extractelement {self.typed(x, True)}, i32 {lane}" for x in value.inputs]
+            arguments = "".join(f"double {self.instruction(True, part)}, " for part in parts)
+            entry = self.instruction(True, f"call {function}({arguments}i32 0)")
+            result = self.instruction(
+                True, f"insertelement {_type('double', True)} {result}, double {entry}, i32 {lane}"
+            )
+        return result
+
+
+def emit(graph: Graph) -> str:
+    """Return a module that defines `void kernel(i64 groups, ptr port0, ...)`, for groups ≥ 1."""
+    writer = _Writer(graph)
+    for value in live_values(graph):
+        if value.inputs:  # loads and constants wait for their first use, to spare registers
+            writer.name(value, value.varying)
+    stores = [
+        (port, writer.typed(value, port.lanes), writer.address(port, slot))
+        for (port, slot), value in graph.stores.items()
+    ]
+    after: list[str] = []
+    for port, operand, address in stores:
+        (writer.loop if port.lanes else after).append(f"store {operand}, ptr {address}, align 8")
+    ports = "".join(f", ptr %port{port.index}" for port in graph.ports)
+    return "\n".join(
+        [
+            *sorted(writer.declarations),
+            f"define void @kernel(i64 %groups{ports}) nounwind {{",
+            "once:",
+            *writer.once,
+            "br label %loop",
+            "loop:",
+            "%group = phi i64 [0, %once], [%following, %loop]",
+            *writer.loop,
+            "%following = add i64 %group, 1",
+            "%more = icmp slt i64 %following, %groups",
+            "br i1 %more, label %loop, label %done",
+            "done:",
+            *after,
+            "ret void",
+            "}",
+        ]
+    )

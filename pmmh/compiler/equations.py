@@ -1,0 +1,176 @@
+"""A model's expressions, evaluated on floats, arrays or traced values."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sympy
+
+from pmmh.compiler import linalg, ops
+from pmmh.compiler.trace import Scalar, is_constant
+from pmmh.model.functions import Where
+from pmmh.model.system import TIME, Distribution, System
+
+_FUNCTIONS = {
+    sympy.exp: ops.exp,
+    sympy.log: ops.log,
+    sympy.sin: ops.sin,
+    sympy.cos: ops.cos,
+    sympy.tanh: ops.tanh,
+    sympy.Pow: ops.power,
+    sympy.Abs: abs,
+    sympy.Add: lambda *terms: sum(terms),
+    sympy.Mul: lambda *factors: math.prod(factors),
+    Where: lambda a, b, x, y: ops.where(a < b, x, y),
+}
+
+
+@functools.lru_cache(maxsize=20_000)
+def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    # Merging powers turns n x^n / x into n x^(n-1), which has a value at x = 0.
+    return sympy.powsimp(expression.diff(symbol), combine="exp")
+
+
+def _initial_expressions(system: System) -> list[tuple[sympy.Expr, ...]]:
+    initials = [state.initial for state in system.states]
+    return [each.arguments if isinstance(each, Distribution) else (each,) for each in initials]
+
+
+def fixed_constants(system: System) -> list[float]:
+    """The numbers that follow the free parameters in a kernel's constants.
+
+    They reach kernels at run time, so that changing one needs no compile.
+    """
+    numbers = [x for each in _initial_expressions(system) for x in each if x.is_number]
+    return [*system.fixed.values(), *map(float, numbers)]
+
+
+def constants_for(system: System, params: Mapping[str, Scalar]) -> list[Scalar]:
+    return [*(params[name] for name in system.priors), *fixed_constants(system)]
+
+
+class Equations:
+    """A system at given values of its constants."""
+
+    def __init__(self, system: System, constants: Sequence[Scalar] | np.ndarray) -> None:
+        self.system = system
+        names = [*system.priors, *system.fixed]
+        self.params = dict(zip(names, constants, strict=False))
+        self._numbers = constants[len(names) :]
+        self._known = {system.symbols[name]: value for name, value in self.params.items()}
+        shape = len(system.states), len(system.amplitudes)
+        self.loadings = np.reshape(system.loadings, shape).astype(object)
+
+    def initial_arguments(self) -> list[list[Scalar]]:
+        """For each state, its initial value or the arguments of its initial distribution."""
+        numbers = iter(self._numbers)
+        return [
+            [next(numbers) if x.is_number else _evaluate(x, self._known) for x in each]
+            for each in _initial_expressions(self.system)
+        ]
+
+    def clip(self, state: Sequence[Scalar] | np.ndarray) -> np.ndarray:
+        pairs = zip(state, self.system.states, strict=True)
+        return linalg.vector(ops.clip(x, each.lower, each.upper) for x, each in pairs)
+
+    def at(
+        self,
+        state: Sequence[Scalar] | np.ndarray,
+        time: Scalar,
+        covariates: Sequence[Scalar] | np.ndarray,
+    ) -> "Point":
+        system, clipped = self.system, self.clip(state)
+        known = {**self._known, TIME: time}
+        known.update(zip((each.symbol for each in system.states), clipped, strict=True))
+        known.update(zip(map(system.symbols.get, system.covariates), covariates, strict=True))
+        return Point(self, clipped, known)
+
+
+class Point:
+    """The model at one time and state, which is clipped to its bounds."""
+
+    def __init__(
+        self, equations: Equations, state: np.ndarray, known: dict[sympy.Expr, Scalar]
+    ) -> None:
+        self._system, self._loadings, self._known = equations.system, equations.loadings, known
+        self.state = state
+
+    def evaluate(self, expression: sympy.Expr) -> Scalar:
+        return _evaluate(expression, self._known)
+
+    def gradient(self, expression: sympy.Expr) -> np.ndarray:
+        symbols = (state.symbol for state in self._system.states)
+        return linalg.vector(self.evaluate(derivative(expression, x)) for x in symbols)
+
+    @functools.cached_property
+    def drift(self) -> np.ndarray:
+        """μ."""
+        return linalg.vector(map(self.evaluate, self._system.drift))
+
+    @functools.cached_property
+    def jacobian(self) -> np.ndarray:
+        """∂μ/∂x. A slope that is not finite, as of √x at 0, counts as zero."""
+        return linalg.matrix(map(self._finite_gradient, self._system.drift), len(self.state))
+
+    def _finite_gradient(self, expression: sympy.Expr) -> np.ndarray:
+        slopes = self.gradient(expression)
+        powers = expression.atoms(sympy.Pow)
+        if all(each.exp.is_Integer for each in powers) and not expression.has(sympy.log):
+            return slopes
+        return linalg.vector(ops.where(ops.all_finite([x]), x, 0.0) for x in slopes)
+
+    @functools.cached_property
+    def amplitudes(self) -> np.ndarray:
+        """Λ in σ = S Λ, where S is the constant matrix of loadings."""
+        rows = self._system.amplitudes
+        return linalg.matrix((map(self.evaluate, row) for row in rows), len(rows[0]) if rows else 0)
+
+    @functools.cached_property
+    def volatility(self) -> np.ndarray:
+        """ζ = σ σᵀ."""
+        squares = linalg.symmetric_product(self.amplitudes, self.amplitudes)
+        return linalg.sandwich(self._loadings, squares)
+
+    @functools.cached_property
+    def root(self) -> np.ndarray:
+        """A matrix L with L Lᵀ = ζ and `noise_size` columns."""
+        noisy = _noisy_states(self._system)
+        if self.amplitudes.shape[1] <= len(noisy):
+            return self._loadings @ self.amplitudes
+        root = np.zeros((len(self.state), len(noisy)), dtype=object)
+        root[noisy] = linalg.factorise(self.volatility[np.ix_(noisy, noisy)]).root
+        return root
+
+    def reset(self, state: np.ndarray) -> np.ndarray:
+        """`state` with the helpers of `increment` started afresh from this point."""
+        pairs = zip(state, self._system.states, strict=True)
+        return linalg.vector(x if s.reset is None else self.evaluate(s.reset) for x, s in pairs)
+
+    def reset_matrix(self, applies: Scalar) -> np.ndarray:
+        """The Jacobian of `reset` where it `applies`, and the identity elsewhere."""
+        matrix = linalg.identity(len(self.state))
+        for i, state in enumerate(self._system.states):
+            if state.reset is not None:
+                matrix[i] = ops.choose(applies, self.gradient(state.reset), matrix[i])
+        return matrix
+
+
+def _noisy_states(system: System) -> list[int]:
+    return [i for i, row in enumerate(system.loadings) if not all(is_constant(x, 0) for x in row)]
+
+
+def noise_size(system: System) -> int:
+    """The normals that one Euler step takes: one a Brownian motion, or a state if that is fewer."""
+    motions = len(system.amplitudes[0]) if system.amplitudes else 0
+    return min(motions, len(_noisy_states(system)))
+
+
+def _evaluate(expression: sympy.Expr, known: dict[sympy.Expr, Scalar]) -> Scalar:
+    if expression not in known:
+        if expression.is_number:
+            known[expression] = float(expression) if expression.is_extended_real else np.nan
+        else:
+            arguments = (_evaluate(each, known) for each in expression.args)
+            known[expression] = _FUNCTIONS[expression.func](*arguments)
+    return known[expression]

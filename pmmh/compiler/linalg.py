@@ -1,0 +1,106 @@
+"""Factorisations of small matrices of scalars. None branches, and all accept singular input."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.compiler import ops
+from pmmh.compiler.trace import Scalar, is_constant
+
+# A pivot this far below its diagonal entry is rounding error in a singular matrix.
+_NEGLIGIBLE = 1e-13
+
+
+def vector(entries: Iterable[Scalar]) -> np.ndarray:
+    return np.fromiter(entries, dtype=object)
+
+
+def matrix(rows: Iterable[Iterable[Scalar]], columns: int) -> np.ndarray:
+    rows = list(rows)
+    return vector(entry for row in rows for entry in row).reshape(len(rows), columns)
+
+
+def identity(size: int) -> np.ndarray:
+    return np.eye(size).astype(object)
+
+
+def symmetric_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left rightᵀ where that is known to be symmetric, computing one triangle."""
+    product = np.zeros((len(left), len(left)), dtype=object)
+    for i, j in zip(*np.tril_indices(len(left)), strict=True):
+        product[i, j] = product[j, i] = sum(left[i] * right[j], 0.0)
+    return product
+
+
+def sandwich(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """outer inner outerᵀ, for a symmetric `inner`."""
+    return symmetric_product(outer @ inner, outer)
+
+
+class Factor(NamedTuple):
+    """M = unit · diag(pivots) · unitᵀ, with `unit` lower triangular and 1 on its diagonal."""
+
+    unit: np.ndarray
+    pivots: np.ndarray
+    inverses: np.ndarray  # of the pivots, and 0 where a pivot is
+
+    @property
+    def root(self) -> np.ndarray:
+        return self.unit * vector(map(ops.sqrt, self.pivots))
+
+    @property
+    def scales(self) -> np.ndarray:
+        """1 / √pivots, in a form that lets the root and the division run side by side."""
+        return vector(map(ops.sqrt, self.pivots)) * self.inverses
+
+    def forward(self, right: np.ndarray) -> np.ndarray:
+        """unit⁻¹ right."""
+        solved = np.array(right, dtype=object)
+        for i, j in zip(*np.tril_indices(len(solved), -1), strict=True):
+            solved[i] = solved[i] - self.unit[i, j] * solved[j]
+        return solved
+
+    def backward(self, right: np.ndarray) -> np.ndarray:
+        """unit⁻ᵀ right."""
+        return self._replace(unit=self.unit.T[::-1, ::-1]).forward(right[::-1])[::-1]
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self.backward(self.inverses * self.forward(right))
+
+    def whiten(self, right: np.ndarray) -> np.ndarray:
+        """root⁻¹ right, for a matrix `right`."""
+        return self.scales[:, None] * self.forward(right)
+
+
+def factorise(m: np.ndarray, *, at_least_identity: bool = False) -> Factor:
+    """Factorise a positive semi-definite matrix. Directions without variance are left out."""
+    size = len(m)
+    rest, unit = np.array(m, dtype=object), identity(size)
+    pivots, inverses = np.zeros(size, dtype=object), np.zeros(size, dtype=object)
+    for j in range(size):
+        pivot = rest[j, j]
+        if at_least_identity:
+            pivots[j] = pivot if pivot is m[j, j] else ops.maximum(pivot, 1.0)
+            inverses[j] = 1 / pivots[j]
+        elif not is_constant(pivot, 0):
+            singular = pivot <= (1e-300 if pivot is m[j, j] else _NEGLIGIBLE * m[j, j] + 1e-300)
+            pivots[j] = ops.where(singular, 0.0, pivot)
+            inverses[j] = ops.where(singular, 0.0, ops.power(pivot, -1))
+        for i in range(j + 1, size):
+            unit[i, j] = rest[i, j] * inverses[j]
+            for k in range(j + 1, i + 1):
+                rest[i, k] = rest[i, k] - rest[i, j] * rest[k, j] * inverses[j]
+    return Factor(unit, pivots, inverses)
+
+
+def triangularise(m: np.ndarray, rows: int) -> np.ndarray:
+    """The first `rows` rows of R in m = QR, by modified Gram-Schmidt."""
+    rest = np.array(m, dtype=object)
+    upper = np.zeros((rows, m.shape[1]), dtype=object)
+    for j in range(rows):
+        products = rest[:, j] @ rest[:, j:]
+        inverse = ops.where(products[0] <= 1e-300, 0.0, ops.power(products[0], -1))
+        upper[j, j:] = products * (ops.sqrt(products[0]) * inverse)
+        rest[:, j + 1 :] -= np.outer(rest[:, j], products[1:] * inverse)
+    return upper
