@@ -1,0 +1,83 @@
+"""The step that all proposals share: condition on a guess, draw, and weigh.
+
+The Euler step is x' = mean + root w with w ~ N(0, I). A proposal draws w = a + C z from standard
+normals z, and its log weight is ½|z|² − ½|w|² + log det C, whatever a and C are. The volatility
+is never inverted, so conserved totals, extinct species and noise-free states need no special case.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.bridges.interface import Bridge, Lookahead, Step
+from pmmh.compiler import linalg, ops
+from pmmh.compiler.trace import Scalar
+
+
+class Guess(NamedTuple):
+    """The future's likelihood, taken to be exp(−½ Σ_i precision_i (value − matrix @ x')_i²)."""
+
+    matrix: np.ndarray
+    value: np.ndarray
+    precision: np.ndarray
+
+
+def guess_of(bridge: Bridge, step: Step, mean: np.ndarray) -> Guess | None:
+    """Turn a bridge's look-ahead into a guess, by way of the coming observation."""
+    lookahead = bridge.lookahead(step)
+    if lookahead is None:
+        return None
+    shift, covariance = _checked(lookahead, bridge, len(mean))
+    y = step.target(mean + shift)
+    spread = linalg.factorise(linalg.sandwich(y.matrix, covariance) + y.covariance)
+    value = y.value - y.matrix @ shift
+    return Guess(spread.forward(y.matrix), spread.forward(value), spread.inverses)
+
+
+def _checked(lookahead: Lookahead, bridge: Bridge, states: int) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(lookahead, Lookahead):
+        raise TypeError(f"{bridge.name}.lookahead must return a pmmh.Lookahead, or None.")
+    shift, covariance = (np.asarray(part, dtype=object) for part in lookahead)
+    if shift.shape != (states,) or covariance.shape != (states, states):
+        raise ValueError(
+            f"{bridge.name}.lookahead gave a shift of shape {shift.shape} and a covariance of "
+            f"shape {covariance.shape}. This model needs {(states,)} and {(states, states)}."
+        )
+    return shift, covariance
+
+
+class Conditioned:
+    """The distribution of w given a guess. Without a usable guess it is N(0, I)."""
+
+    def __init__(self, guess: Guess | None, mean: np.ndarray, root: np.ndarray) -> None:
+        size = root.shape[1]
+        information, pull = np.zeros((size, size), dtype=object), np.zeros(size, dtype=object)
+        if guess is not None and size:
+            effect = (guess.matrix @ root).T
+            weighted = effect * guess.precision
+            information = linalg.symmetric_product(weighted, effect)
+            pull = weighted @ (guess.value - guess.matrix @ mean)
+            # A guess that fails must not cost the particle its life: that would be a bias.
+            usable = ops.all_finite([*information.diagonal(), *pull])
+            information, pull = ops.choose(usable, information, 0.0), ops.choose(usable, pull, 0.0)
+        self._factor = linalg.factorise(linalg.identity(size) + information, at_least_identity=True)
+        self._centre = self._factor.inverses * self._factor.forward(pull)
+
+    def draw(self, z: np.ndarray) -> np.ndarray:
+        """w = a + C z."""
+        return self._factor.backward(self._centre + self._factor.scales * z)
+
+    def in_normals(self, direction: np.ndarray) -> np.ndarray:
+        """Cᵀ direction: how direction · w moves with z."""
+        return self._factor.scales * self._factor.forward(direction)
+
+    @property
+    def determinant(self) -> Scalar:
+        """det C. Callers multiply these over many steps, and take one logarithm."""
+        return math.prod(self._factor.scales)
+
+    def log_ratio(self, z: np.ndarray) -> Scalar:
+        """The log weight without its determinant."""
+        w = self.draw(z)
+        return 0.5 * (z @ z - w @ w)

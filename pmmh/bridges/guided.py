@@ -1,0 +1,78 @@
+"""The guided proposal, which looks ahead over the whole series.
+
+Linearised around a reference path, the model gives the later data a likelihood of the form
+exp(−½ |value − matrix @ x|²). A backward information filter finds it for every step, once for all
+particles. This square-root form stays accurate where observations have almost no noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.bridges.conditioning import Guess
+from pmmh.bridges.interface import Bridge, Step
+from pmmh.bridges.target import linearise
+from pmmh.compiler import linalg, ops
+from pmmh.compiler.equations import Equations, Point
+from pmmh.compiler.ports import Port
+from pmmh.compiler.trace import Scalar
+from pmmh.model.system import System
+
+# With no individuals a species has no noise, and the guide would be certain of its future.
+_FEWEST = 0.5
+
+
+class Guided(Bridge):
+    """Its guess is the `Guide` that the filter prepares, and not a look at one observation."""
+
+    name = "guided"
+
+    def lookahead(self, step: Step) -> None:
+        return None
+
+
+class Guide(NamedTuple):
+    matrix: np.ndarray
+    value: np.ndarray
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.matrix, self.value, np.ones(len(self.value), dtype=object))
+
+    def log_likelihood(self, state: np.ndarray) -> Scalar:
+        residual = self.value - self.matrix @ state
+        return -0.5 * (residual @ residual)
+
+
+def off_the_bounds(system: System, state: np.ndarray) -> np.ndarray:
+    return linalg.vector(
+        ops.maximum(x, each.lower + _FEWEST) if each.species else x
+        for x, each in zip(state, system.states, strict=True)
+    )
+
+
+def before_step(after: Guide, point: Point, dt: Scalar) -> Guide:
+    """Integrate over x' = x + Δt (μ + J (x − x̄)) + N(0, Δt ζ), linearised at the point x̄."""
+    one = linalg.identity(len(point.state))
+    transition = one + dt * point.jacobian
+    offset = dt * (point.drift - point.jacobian @ point.state)
+    blur = one + linalg.sandwich(after.matrix, dt * point.volatility)
+    moved = np.column_stack([after.matrix @ transition, after.value - after.matrix @ offset])
+    return _guide_from(linalg.factorise(blur, at_least_identity=True).whiten(moved))
+
+
+def before_row(after: Guide, equations: Equations, row: Port, reference: np.ndarray) -> Guide:
+    """Take in a row's observations, which come before its reset of the increments."""
+    reference = off_the_bounds(equations.system, reference)
+    reset = equations.at(reference, row["time"], row["covariates"]).reset_matrix(row["reset"] > 0)
+    y = linearise(equations, row, reference, soft=True)
+    observed = linalg.factorise(y.covariance).whiten(np.column_stack([y.matrix, y.value]))
+    stacked = np.vstack([observed, np.column_stack([after.matrix @ reset, after.value])])
+    return _guide_from(linalg.triangularise(stacked, len(reference)))
+
+
+def _guide_from(augmented: np.ndarray) -> Guide:
+    """A guide that is not finite gives way to none, and the steps before it start afresh."""
+    usable = ops.all_finite(augmented[:, -1]) & ops.all_finite(augmented.diagonal())
+    augmented = ops.choose(usable, augmented, 0.0)
+    return Guide(augmented[:, :-1], augmented[:, -1])

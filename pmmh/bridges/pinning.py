@@ -1,0 +1,123 @@
+"""Steps that end on `Exact` observations.
+
+The last step of an interval is conditioned on the observed values, and weighed by their density.
+A value on a state's bound says only that the state is at or past it, so it has a probability
+instead. Reaching a bound may also freeze other observed states, as the end of an epidemic freezes
+the susceptibles. Those must be pinned at the step that reaches it, which may be any step.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmmh.bridges.conditioning import Conditioned
+from pmmh.bridges.target import tangent
+from pmmh.compiler import ops
+from pmmh.compiler.equations import Equations
+from pmmh.compiler.ports import Port
+from pmmh.compiler.trace import Scalar, is_constant
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Constraint(NamedTuple):
+    """direction · z = gap, or ≤ gap if `one_sided`. It applies where it is `active`."""
+
+    direction: np.ndarray
+    gap: Scalar
+    active: Any
+    early: Any  # whether it belongs to a landing before the last step
+    one_sided: bool
+
+
+class Pinned(NamedTuple):
+    z: np.ndarray
+    log_weight: Scalar
+    closeness: Scalar  # from 0 to 1: how nearly a free step would have met the constraints
+    thawed: Scalar  # 1 if a state that should be frozen after an early landing has noise
+
+
+def constraints(
+    equations: Equations,
+    row: Port,
+    mean: np.ndarray,
+    root: np.ndarray,
+    w: Conditioned,
+    *,
+    bounds: bool,
+) -> list[Constraint]:
+    """What a row's `Exact` values ask of the normals: equalities, then those on `bounds`."""
+    system = equations.system
+    point = equations.at(mean, row["time"], row["covariates"])
+    centre = root @ w.draw(np.zeros(root.shape[1], dtype=object))
+    # A state that rests past its bound is observed on it.
+    base = np.array(
+        [ops.where(r @ r > 0, x, c) for r, x, c in zip(root, mean, point.state, strict=True)]
+    )
+    found = []
+    for observation in system.observations:
+        if observation.family != "Exact":
+            continue
+        i = system.columns.index(observation.columns[0])
+        slopes, intercept = tangent(observation.arguments[0], system, point)
+        gap = row["value"][i] - intercept - slopes @ (base + centre)
+        direction = w.in_normals(slopes @ root)
+        side, early = row["side"][i], row["early"][i] > 0
+        found.append(Constraint(direction, gap, (row["seen"][i] > 0) & (side == 0), early, False))
+        involved = [slope for slope in slopes if not is_constant(slope, 0)]
+        if bounds and len(involved) == 1:
+            flip = side / involved[0]
+            found.append(Constraint(flip * direction, flip * gap, abs(side) > 0, early, True))
+    return sorted(found, key=lambda each: each.one_sided)
+
+
+def pin(z: np.ndarray, wanted: list[Constraint]) -> Pinned:
+    """Meet the constraints in turn, each by moving z at right angles to those before."""
+    log_weight: Scalar = 0.0
+    closeness: Scalar = 1.0
+    thawed: Scalar = 0.0
+    axes: list[np.ndarray] = []
+    for direction, gap, active, early, one_sided in wanted:
+        free = direction
+        for axis in axes:
+            free = free - (free @ axis) * axis
+        variance = free @ free
+        # Without noise nothing can be done. The observation then holds already, or has weight 0.
+        movable = active & (variance > 1e-20 * (direction @ direction))
+        scale = ops.where(movable, ops.power(variance, -0.5), 0.0)
+        axes.append(scale * free)
+        now = axes[-1] @ z
+        edge = now + (gap - direction @ z) * scale
+        if one_sided:
+            fit = weight = ops.special("log_ndtr", edge)
+            new = ops.special("ndtri_exp", ops.special("log_ndtr", now) + fit)
+        else:
+            fit, new = -0.5 * edge * edge, edge
+            weight = fit + ops.log(scale) - _LOG_ROOT_TWO_PI
+            thawed = ops.where(movable & early, 1.0, thawed)
+        z = z + (new - now) * axes[-1]
+        log_weight = log_weight + ops.where(movable, weight, 0.0)
+        closeness = closeness * ops.where(movable, ops.exp(fit), ops.where(active, 0.0, 1.0))
+    return Pinned(z, log_weight, closeness, thawed)
+
+
+def land(
+    z: np.ndarray, coin: Scalar, wanted: list[Constraint], is_last: Any, landed: Scalar
+) -> tuple[np.ndarray, Scalar, Scalar]:
+    """A step towards a value on a bound: return z, a log weight, and whether it has landed early.
+
+    Before the last step a particle lands by chance, with the weights corrected for the odds. Paths
+    are thereby sorted by the last step in which the frozen states moved, and each is counted once.
+    """
+    pinned = pin(z, [c._replace(active=c.active & (is_last | c.early)) for c in wanted])
+    may_land = sum(ops.where(c.active & c.early, 1.0, 0.0) for c in wanted) * (1 - landed)
+    chance = ops.where(may_land > 0, ops.minimum(_EAGERNESS * pinned.closeness, 0.9), 0.0)
+    chance = ops.where(is_last, 1.0, chance)
+    lands = is_last | (ops.special("ndtr", coin) < chance)
+    log_weight = ops.where(lands, pinned.log_weight - ops.log(chance), -ops.log(1 - chance))
+    log_weight = ops.where(is_last & (landed * pinned.thawed > 0), -np.inf, log_weight)
+    return ops.choose(lands, pinned.z, z), log_weight, ops.where(lands, 1.0, landed)
+
+
+_EAGERNESS = 2.0
