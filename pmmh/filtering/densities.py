@@ -1,0 +1,149 @@
+"""Log densities and quantiles of the distribution families, as formulas that can be compiled."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pmmh.compiler import linalg, ops
+from pmmh.compiler.equations import Point
+from pmmh.compiler.ops import exp, log, special, where
+from pmmh.compiler.trace import Scalar
+from pmmh.model.system import Observation
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+# Past this, a size or degrees of freedom changes nothing, and differences of log Γ lose all digits.
+_LARGE = 1e8
+
+
+def _log_gamma(x: Scalar) -> Scalar:
+    return where(x > 0, special("gammaln", x), np.nan)
+
+
+def _x_log_y(x: Scalar, y: Scalar) -> Scalar:
+    return where((x == 0) & (y >= 0), 0.0, x * log(y))
+
+
+def _within(x: Scalar, lower: Scalar, upper: Scalar, value: Scalar) -> Scalar:
+    return where((x < lower) | (x > upper), -np.inf, value)
+
+
+def _normal(x: Scalar, mean: Scalar, sd: Scalar) -> Scalar:
+    return -0.5 * ((x - mean) * (1 / sd)) ** 2 - (log(sd) + 0.5 * _LOG_TWO_PI)
+
+
+def _lower_tail(a: Scalar, b: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """Mirror the standard normal's range (a, b) to where Φ is accurate.
+
+    Return the sign of the mirror, log Φ at the top, and Φ at the bottom as a share of the top.
+    """
+    sign = where(a > 0, -1.0, 1.0)
+    top = special("log_ndtr", where(a > 0, -a, b))
+    return sign, top, exp(special("log_ndtr", where(a > 0, -b, a)) - top)
+
+
+def _truncated_normal(x: Scalar, mean: Scalar, sd: Scalar, lower: Scalar, upper: Scalar) -> Scalar:
+    _, top, share = _lower_tail((lower - mean) / sd, (upper - mean) / sd)
+    return _within(x, lower, upper, _normal(x, mean, sd) - top - log(1 - share))
+
+
+def _gamma(x: Scalar, shape: Scalar, rate: Scalar) -> Scalar:
+    value = shape * log(rate) + _x_log_y(shape - 1, x) - rate * x - _log_gamma(shape)
+    return _within(x, 0, np.inf, value)
+
+
+def _beta(x: Scalar, a: Scalar, b: Scalar) -> Scalar:
+    return _within(x, 0, 1, _x_log_y(a - 1, x) + _x_log_y(b - 1, 1 - x) - special("betaln", a, b))
+
+
+def _student_t(x: Scalar, df: Scalar, location: Scalar, scale: Scalar) -> Scalar:
+    df = ops.minimum(df, _LARGE)
+    constant = _log_gamma((df + 1) / 2) - _log_gamma(df / 2) - 0.5 * log(math.pi * df) - log(scale)
+    return constant - (df + 1) / 2 * log(1 + ((x - location) / scale) ** 2 / df)
+
+
+def _negative_binomial(x: Scalar, mean: Scalar, size: Scalar) -> Scalar:
+    size = ops.minimum(size, _LARGE)
+    ways = _log_gamma(x + size) - _log_gamma(size) - _log_gamma(x + 1)
+    return ways + _x_log_y(x, mean / size) - (x + size) * log(1 + mean / size)
+
+
+def _binomial(x: Scalar, n: Scalar, p: Scalar) -> Scalar:
+    n = ops.rint(n)
+    ways = _log_gamma(n + 1) - _log_gamma(x + 1) - _log_gamma(n - x + 1)
+    return _within(x, 0, n, ways + _x_log_y(x, p) + _x_log_y(n - x, 1 - p))
+
+
+def _exact(x: Scalar, value: Scalar) -> Scalar:
+    """The step that reached `x` has added its density. Here a path that missed it is dropped."""
+    return where(abs(x - value) <= 1e-9 * abs(x) + 1e-11, 0.0, -np.inf)
+
+
+LOG_DENSITIES: dict[str, Callable[..., Scalar]] = {
+    "Normal": _normal,
+    "LogNormal": lambda x, mean, sd: where(x <= 0, -np.inf, _normal(log(x), mean, sd) - log(x)),
+    "HalfNormal": lambda x, sd: _within(x, 0, np.inf, _normal(x, 0.0, sd) + math.log(2)),
+    "TruncatedNormal": _truncated_normal,
+    "Uniform": lambda x, lower, upper: _within(x, lower, upper, -log(upper - lower)),
+    "LogUniform": lambda x, lower, upper: _within(x, lower, upper, -log(x * log(upper / lower))),
+    "Exponential": lambda x, rate: _within(x, 0, np.inf, log(rate) - rate * x),
+    "Gamma": _gamma,
+    "InverseGamma": lambda x, shape, scale: _gamma(1 / x, shape, scale) - 2 * log(abs(x)),
+    "Beta": _beta,
+    "StudentT": _student_t,
+    "Poisson": lambda x, mean: _x_log_y(x, mean) - mean - _log_gamma(x + 1),
+    "NegativeBinomial": _negative_binomial,
+    "Binomial": _binomial,
+    "Exact": _exact,
+}
+
+
+def _truncated_normal_quantile(
+    w: Scalar, mean: Scalar, sd: Scalar, lower: Scalar, upper: Scalar
+) -> Scalar:
+    sign, top, share = _lower_tail((lower - mean) / sd, (upper - mean) / sd)
+    level = top + log(share + (1 - share) * special("ndtr", sign * w))
+    return mean + sd * sign * special("ndtri_exp", level)
+
+
+# The quantile at Φ(w), so that a standard normal w gives a draw that moves smoothly with it.
+FROM_NORMAL: dict[str, Callable[..., Scalar]] = {
+    "Normal": lambda w, mean, sd: mean + where(sd < 0, np.nan, sd) * w,
+    "LogNormal": lambda w, mean, sd: exp(FROM_NORMAL["Normal"](w, mean, sd)),
+    "HalfNormal": lambda w, sd: _truncated_normal_quantile(w, 0.0, sd, 0.0, np.inf),
+    "TruncatedNormal": _truncated_normal_quantile,
+    "Uniform": lambda w, a, b: a + where(b < a, np.nan, b - a) * special("ndtr", w),
+    "LogUniform": lambda w, a, b: exp(FROM_NORMAL["Uniform"](w, log(a), log(b))),
+    "Exponential": lambda w, rate: -special("log_ndtr", -w) / rate,
+    "Gamma": lambda w, shape, rate: special("gammaincinv", shape, special("ndtr", w)) / rate,
+    "InverseGamma": lambda w, shape, scale: 1 / FROM_NORMAL["Gamma"](-w, shape, scale),
+    "Beta": lambda w, a, b: special("betaincinv", a, b, special("ndtr", w)),
+    "StudentT": lambda w, df, centre, scale: (
+        centre + scale * special("stdtrit", df, special("ndtr", w))
+    ),
+}
+
+
+def gaussian_log_density(residual: np.ndarray, spread: linalg.Factor, seen: list) -> Scalar:
+    """N(residual; 0, spread) in the entries that are `seen`. The others must have no variance."""
+    terms = zip(spread.forward(residual), spread.pivots, spread.inverses, seen, strict=True)
+    return -0.5 * sum(
+        where(flag, where(pivot > 0, e * e * inverse + log(pivot) + _LOG_TWO_PI, np.nan), 0.0)
+        for e, pivot, inverse, flag in terms
+    )
+
+
+def observation_log_density(
+    observation: Observation, point: Point, values: np.ndarray, seen: list
+) -> Scalar:
+    """The density of those of an observation's `values` that are `seen`."""
+    arguments = linalg.vector(map(point.evaluate, observation.arguments))
+    if observation.family != "MvNormal":
+        return where(seen[0], LOG_DENSITIES[observation.family](values[0], *arguments), 0.0)
+    size = len(values)
+    residual = linalg.vector(map(where, seen, values - arguments[:size], [0.0] * size))
+    covariance = arguments[size:].reshape(size, size)
+    for i, j in np.ndindex(size, size):
+        covariance[i, j] = where(seen[i] & seen[j], covariance[i, j], 0.0)
+    return gaussian_log_density(residual, linalg.factorise(covariance), seen)

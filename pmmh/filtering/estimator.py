@@ -1,0 +1,206 @@
+"""A likelihood estimator with all its settings: a fixed function of parameters and normals."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh import limits
+from pmmh.bridges import Bridge
+from pmmh.compiler.kernel import Kernel
+from pmmh.compiler.ports import LANES, buffer, groups_for
+from pmmh.filtering.approximate import Approximation
+from pmmh.filtering.guiding import prepare_guides
+from pmmh.filtering.normals import BATCH, Stream, generator, key_from, open_stream
+from pmmh.filtering.particle_filter import run_filters
+from pmmh.filtering.problem import Course, Problem
+from pmmh.filtering.program import Program, program_for
+from pmmh.filtering.resampling import sorter_for
+from pmmh.filtering.workspace import Filter, Guidance, Kernels, Log, Plan, Swarm, Tape
+
+# Work between returns to Python, where Ctrl-C is heard: about a tenth of a second.
+WORK_AT_A_TIME = 4e8
+_NO_PATHS = np.zeros((0, 0, 0))
+
+
+def check_memory(numbers: float, what: str, advice: str) -> None:
+    if 8 * numbers > limits.MEMORY_BYTES:
+        raise ValueError(
+            f"{what} would need {8 * numbers / 1e9:.3g} GB of memory, and the limit is "
+            f"{limits.MEMORY_BYTES / 1e9:g} GB. {advice}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    program: Program
+    course: Course
+    particles: int = LANES
+    resample_below: float = 0.5
+    sort: bool = False
+    refinements: int = 0
+    reference: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+
+    @classmethod
+    def build(
+        cls, problem: Problem, bridge: Bridge, constants: np.ndarray, particles: int = LANES
+    ) -> "Estimator":
+        """A guided estimator freezes its reference path at these constants."""
+        estimator = cls(program_for(problem, bridge), problem.course, particles)
+        if not estimator.is_guided or not len(problem.course.rows):
+            return estimator
+        first = np.nan_to_num(Approximation(problem).moments(constants).mean, posinf=0, neginf=0)
+        f = replace(estimator, particles=1, reference=first).open()
+        prepare_guides(f, constants, 12, 0.7)
+        return replace(estimator, reference=f.guidance.reference)
+
+    @property
+    def is_guided(self) -> bool:
+        return self.program.guide_step is not None
+
+    def correlated(self) -> "Estimator":
+        """Sort before resampling, so that close normals give close estimates.
+
+        Whether to resample is itself a jump, so proposals that nearly always would, always do.
+        """
+        return replace(self, sort=True, resample_below=0.5 if self.is_guided else np.inf)
+
+    @property
+    def normals(self) -> int:
+        """How many one run takes."""
+        program, course = self.program, self.course
+        coins = np.diff(course.legs)[course.on_bound].sum()
+        each = program.initial_normals + program.step_normals * len(course.steps) + int(coins)
+        return LANES * (groups_for(self.particles) * each + len(course.rows))
+
+    @property
+    def cost(self) -> float:
+        """Operations in one run, at three or four a nanosecond."""
+        program, course = self.program, self.course
+        groups = groups_for(self.particles)
+        tile = min(groups, 8)
+        steps, rows = len(course.steps), len(course.rows)
+        landings = np.diff(course.legs)[course.on_bound].sum() if program.landing else 0
+        each_step = program.step.cost(tile) + sum(sweep[2].cost(tile) for sweep in program.sweeps)
+        each_row = sum(k.cost(tile) for k in (program.last_step, program.weigh, program.normalise))
+        each_row += tile * LANES * (400 if self.sort else 40)
+        total = (steps - rows) * each_step + rows * each_row
+        total += landings * (program.landing or program.step).cost(tile)
+        total = total * groups / tile + self.normals * generator().group_cost / BATCH * 0.8
+        if program.guide_step and program.guide_row:
+            backward = steps * program.guide_step.cost(1) + rows * program.guide_row.cost(1)
+            total += 2 * backward + self.refinements * (2 * backward + steps * program.step.cost(1))
+        return float(total) + 2000
+
+    def fits(self, most_work: float, rho: float) -> bool:
+        """Whether a run stays within `most_work`, and correlated normals within modest memory."""
+        return self.cost <= most_work and (not rho or 8 * self.normals <= limits.MEMORY_BYTES / 50)
+
+    def open(self, record: np.ndarray | None = None) -> Filter:
+        """Compile if need be, and allocate. `record` lists the stations whose states to keep."""
+        program, count, groups = self.program, self.particles, groups_for(self.particles)
+        course = Course(*(np.require(table, requirements="CW") for table in self.course))
+        longest = int(np.diff(course.legs).max(initial=0)) + 1
+        tile = int(np.clip(2**12 // max(longest * program.node_slots, 1), 2, 8))
+        kept = 0 if record is None else len(record)
+        stops = len(course.rows) if kept and self.resample_below > 0 else 0
+        check_memory(
+            count * (2 * program.particle_slots + 5 + kept * program.states + stops)
+            + longest * tile * program.node_slots * LANES
+            + self.is_guided * course.stations * program.states * (program.states + 3),
+            f"A filter with {count:,} particles",
+            "Use fewer particles or paths, or a larger dt.",
+        )
+        slots = np.full(course.stations if kept else 0, -1)
+        if record is not None:
+            slots[record] = np.arange(kept)
+        tape = buffer(kept, groups, program.states, LANES)
+        tape.fill(np.nan)  # for the stations that a filter which dies never reaches
+        shape = groups, program.particle_slots, LANES
+        return Filter(
+            _addresses(program),
+            Plan(
+                count,
+                tile,
+                program.states,
+                program.initial_normals,
+                program.step_normals,
+                float(self.resample_below),
+                self.sort,
+                self.refinements,
+            ),
+            course,
+            Swarm(
+                buffer(*shape),
+                buffer(*shape),
+                buffer(max(groups * LANES, program.states)),
+                buffer(4, LANES),
+                np.zeros(count + 1, dtype=np.int64),
+                buffer(longest, tile * program.node_slots * LANES),
+            ),
+            sorter_for(count, program.sorted_states),
+            Guidance(
+                np.array(self.reference, order="C"),
+                np.array(self.reference, order="C"),
+                buffer(len(self.reference), program.states * (program.states + 1)),
+                buffer((program.initial_normals + program.step_normals) * LANES),
+            ),
+            Log(np.zeros(len(course.rows)), np.zeros(len(course.rows)), np.zeros(1)),
+            Tape(slots, tape, np.zeros((stops, count), dtype=np.int64)),
+        )
+
+    def stream(self, key: int) -> Stream:
+        widest = max(8 * (self.program.step_normals + 1), self.program.initial_normals)
+        # Few enough to stay in the fastest cache.
+        return open_stream(key, max(widest * LANES, min(self.normals, 1024)))
+
+    def estimate(self, constants: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """An independent log-likelihood estimate for each row of constants."""
+        return self._run(self.open(), constants, rng, _NO_PATHS)
+
+    def replay(self, f: Filter, constants: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """As `estimate` on an open filter, with the same given normals for each row."""
+        results = np.zeros(len(constants))
+        run_filters(f, constants, self.stream(0)._replace(window=normals), -1, results, _NO_PATHS)
+        return results
+
+    def draw_paths(
+        self, constants: np.ndarray, rng: np.random.Generator, stations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `estimate`, with one path (station, state) from each filter, or NaN if it died."""
+        paths = np.full((len(constants), len(stations), self.program.states), np.nan)
+        return self._run(self.open(stations), constants, rng, paths), paths
+
+    def inspect(
+        self, constants: np.ndarray, rng: np.random.Generator, record: np.ndarray | None = None
+    ) -> "Run":
+        """One run, with all that it leaves behind."""
+        f = self.open(record)
+        return Run(float(self._run(f, constants[None], rng, _NO_PATHS)[0]), f)
+
+    def _run(
+        self, f: Filter, constants: np.ndarray, rng: np.random.Generator, paths: np.ndarray
+    ) -> np.ndarray:
+        constants = np.array(constants, dtype=float, order="C")
+        stream, results = self.stream(key_from(rng)), np.zeros(len(constants))
+        batch = int(WORK_AT_A_TIME / self.cost) + 1
+        for first in range(0, len(constants), batch):
+            part = slice(first, first + batch)
+            run_filters(f, constants[part], stream, first, results[part], paths[part])
+        return results
+
+
+class Run(NamedTuple):
+    log_likelihood: float
+    filter: Filter
+
+
+def _addresses(program: Program) -> Kernels:
+    def address(kernel: Kernel | None) -> int:
+        return kernel.address if kernel else 0
+
+    sweeps = [(back, start.address, advance.address) for back, start, advance in program.sweeps]
+    return Kernels(
+        *(address(getattr(program, name)) for name in Kernels._fields[:-1]),
+        np.array(sweeps, dtype=np.int64).reshape(-1, 3),
+    )

@@ -1,0 +1,141 @@
+"""Words for a likelihood that is zero or noisy: which observation, and what the model expected."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmmh.bridges import BUILT_IN
+from pmmh.compiler.equations import Equations, Point
+from pmmh.compiler.ports import from_lanes
+from pmmh.errors import DataError, ModelError
+from pmmh.filtering.densities import FROM_NORMAL, LOG_DENSITIES
+from pmmh.filtering.estimator import Estimator
+from pmmh.filtering.problem import Problem
+from pmmh.model.families import draw_observation
+from pmmh.model.system import Distribution, Observation
+
+_BLOWN_UP = 1e30
+
+
+def draw_observations(
+    observations: tuple[Observation, ...], point: Point, shape: tuple, rng: np.random.Generator
+) -> np.ndarray:
+    """Observations (*shape, column) at a point whose values are arrays of that shape."""
+    with np.errstate(all="ignore"):
+        columns = [
+            draw_observation(
+                each.family,
+                [np.broadcast_to(point.evaluate(x), shape) for x in each.arguments],
+                rng,
+            )
+            for each in observations
+        ]
+    return np.concatenate([np.zeros((*shape, 0)), *columns], axis=-1)
+
+
+def unstable_steps(problem: Problem, constants: np.ndarray) -> str | None:
+    """Say so if Euler steps from the initial state overshoot by more each time."""
+    system, equations = problem.system, Equations(problem.system, constants)
+    if not len(problem.course.steps):
+        return None
+    with np.errstate(all="ignore"):
+        start = [
+            FROM_NORMAL[x.initial.family](0.0, *arguments)
+            if isinstance(x.initial, Distribution)
+            else arguments[0]
+            for x, arguments in zip(system.states, equations.initial_arguments(), strict=True)
+        ]
+        t0 = problem.series.t0
+        covariates = [each.at_or_nan(np.array(t0)) for each in problem.series.covariates]
+        jacobian = equations.at(start, t0, covariates).jacobian.astype(float)
+    fastest = -np.linalg.eigvals(np.where(np.isfinite(jacobian), jacobian, 0)).real.min()
+    if fastest * problem.grid.widths.max() <= 2:
+        return None
+    return (
+        f"{system.source}: Euler steps of dt = {problem.grid.dt:g} blow up at these parameters. "
+        f"Try dt = {0.2 / fastest:.1g} or less."
+    )
+
+
+def lost_paths(problem: Problem, time: float) -> str:
+    return (
+        f"{problem.system.source}: by time {problem.series.clock.describe(time)} the states blow "
+        f"up or are not numbers. Try a smaller dt than {problem.grid.dt:g}. If a state under a "
+        "square root or a logarithm can turn negative, give it `min = 0`."
+    )
+
+
+def _forecast(
+    problem: Problem, estimator: Estimator, constants: np.ndarray, stop: int
+) -> np.ndarray:
+    """States (particle, state) on reaching a stop, unguided if that gets so far."""
+    unguided = Estimator.build(problem, BUILT_IN["fs"], constants, 512)
+    station = problem.station_of_stop(stop)
+    is_exact = any(each.family == "Exact" for each in problem.system.observations)
+    if is_exact and problem.course.legs[stop + 1] > problem.course.legs[stop]:
+        station -= 1  # before the step that pins them
+    for each in (unguided, replace(estimator, particles=512)):
+        run = each.inspect(constants, np.random.default_rng(0), np.array([station]))
+        if np.isfinite(run.filter.log.levels[:stop]).all():
+            break
+    return from_lanes(run.filter.tape.states[0], 512)
+
+
+def describe_stop(problem: Problem, states: np.ndarray, constants: np.ndarray, stop: int) -> str:
+    """Name the value in a row that the states make least likely, and what they would give."""
+    system, series, row = problem.system, problem.series, problem.stops[stop]
+    point = Equations(system, constants).at(states.T, series.times[row], series.row_covariates[row])
+    drawn = draw_observations(system.observations, point, (len(states),), np.random.default_rng(0))
+    values, surprises = series.values[row], np.full(len(system.columns), -1.0)
+    for observation in system.observations:
+        for i in map(system.columns.index, observation.columns):
+            if np.isnan(values[i]):
+                continue
+            with np.errstate(all="ignore"):
+                distance = abs(values[i] - drawn[:, i].mean()) / (drawn[:, i].std() + 1e-300)
+                surprises[i] = np.nan_to_num(distance, nan=1e300, posinf=1e300)
+                if observation.family not in ("MvNormal", "Exact"):
+                    arguments = map(point.evaluate, observation.arguments)
+                    density = LOG_DENSITIES[observation.family](values[i], *arguments)
+                    surprises[i] += 0 if np.isfinite(density).any() else np.inf
+    i = int(np.argmax(surprises))
+    text = next(o.text for o in system.observations if system.columns[i] in o.columns)
+    seen = f"at time {series.clock.describe(series.times[row])}, {system.columns[i]} is {values[i]:.10g}"
+    if not np.isfinite(drawn[:, i]).any():
+        return f"{seen}, but the arguments of {text} are not valid there"
+    low, high = np.nanquantile(drawn[:, i], [0.025, 0.975])
+    expected = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+    return f"{seen}, but the model expected {expected}, as {text}"
+
+
+def explain_failure(problem: Problem, estimator: Estimator, constants: np.ndarray) -> ValueError:
+    """The error for parameters at which the estimator finds no finite likelihood."""
+    if message := unstable_steps(problem, constants):
+        return ModelError(message)
+    levels = estimator.inspect(constants, np.random.default_rng(0)).filter.log.levels
+    stop = int(np.argmin(np.diff(np.maximum(levels, -1e300), prepend=0)))
+    states = _forecast(problem, estimator, constants, stop)
+    sound = (np.abs(states) < _BLOWN_UP).all(axis=1)
+    if sound.mean() < 0.5:
+        return ModelError(lost_paths(problem, problem.series.times[problem.stops[stop]]))
+    return DataError(
+        f"{problem.series.source}: no path of the model could give the data: "
+        f"{describe_stop(problem, states[sound], constants, stop)}. "
+        "Check that value, or allow for it in the observation's distribution."
+    )
+
+
+def noisiest_observation(
+    problem: Problem, estimator: Estimator, constants: np.ndarray, rng: np.random.Generator
+) -> str | None:
+    """Describe the row that causes most of the likelihood's variance, if one does."""
+    if len(problem.stops) < 4:
+        return None
+    levels = np.array([estimator.inspect(constants, rng).filter.log.levels for _ in range(24)])
+    terms = np.diff(np.maximum(levels, -1e12), axis=1, prepend=0)
+    terms[:, 1:][np.logical_or.accumulate(np.isinf(levels), axis=1)[:, :-1]] = 0
+    variances = terms.var(axis=0)
+    stop = int(np.argmax(variances))
+    if variances[stop] <= max(0.5 * variances.sum(), 0.5):
+        return None
+    return describe_stop(problem, _forecast(problem, estimator, constants, stop), constants, stop)

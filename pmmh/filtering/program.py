@@ -1,0 +1,234 @@
+"""The kernels of the filter, traced from a model and a bridge."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmmh.bridges import BUILT_IN, Bridge, Step, Sweep, guided, pinning
+from pmmh.bridges.conditioning import Conditioned, guess_of
+from pmmh.compiler import elementary, linalg, ops
+from pmmh.compiler.equations import Equations, fixed_constants, noise_size
+from pmmh.compiler.kernel import Kernel
+from pmmh.compiler.ports import Layout, Port
+from pmmh.compiler.trace import Graph, is_constant
+from pmmh.filtering.densities import observation_log_density
+from pmmh.filtering.initial import InitialState, random_states
+from pmmh.filtering.problem import Problem, row_layout, step_layout
+from pmmh.filtering.sweeps import lay_out
+from pmmh.model.system import System
+
+# Slots of a particle, and of the totals over particles, that the loops read.
+LOG_WEIGHT, TWIST, STATE = 0, 1, 2
+LARGEST, INVALID, SUM, SUM_OF_SQUARES = range(4)
+_TOTALS = Layout(largest=(), invalid=(), sum=(), sum_of_squares=())
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that a filter needs of the model and the bridge. It can be pickled."""
+
+    name: str
+    states: int
+    sorted_states: int  # the leading states by which correlated filters sort
+    particle_slots: int
+    node_slots: int
+    initial_normals: int
+    step_normals: int
+    start: Kernel
+    step: Kernel
+    last_step: Kernel
+    landing: Kernel | None
+    weigh: Kernel
+    normalise: Kernel
+    sweeps: tuple[tuple[bool, Kernel, Kernel], ...]  # backward, start, advance
+    guide_step: Kernel | None
+    guide_row: Kernel | None
+
+
+def program_for(problem: Problem, bridge: Bridge) -> Program:
+    # A plug-in is traced every time, since anything that it reads may have changed.
+    trace = _trace_built_in if BUILT_IN.get(bridge.name) is bridge else _trace
+    return trace(
+        problem.system, bridge, problem.pinned_at_start, bool(problem.course.on_bound.any())
+    )
+
+
+def _trace(system: System, bridge: Bridge, pinned: tuple[int, ...], bounds: bool) -> Program:
+    sweeps = list(bridge.sweeps())
+    nodes = lay_out(sweeps, lambda layout: _Tracer(system, bridge, layout).step())
+
+    def tracer() -> _Tracer:
+        return _Tracer(system, bridge, nodes)
+
+    is_guided = isinstance(bridge, guided.Guided)
+    step = tracer().move()
+    has_exact = any(each.family == "Exact" for each in system.observations)
+    return Program(
+        name=str(bridge.name),
+        states=len(system.states),
+        sorted_states=len(system.state_names),
+        particle_slots=_particle_layout(system).size,
+        node_slots=nodes.size,
+        initial_normals=len(random_states(system)),
+        step_normals=noise_size(system),
+        start=tracer().start(pinned),
+        step=step,
+        last_step=tracer().move(pin=True) if has_exact else step,
+        landing=tracer().move(land=True) if bounds else None,
+        weigh=tracer().weigh(),
+        normalise=_normalise(system),
+        sweeps=tuple(
+            (bool(each.backward), tracer().sweep(each, first=True), tracer().sweep(each))
+            for each in sweeps
+        ),
+        guide_step=tracer().guide_before(step=True) if is_guided else None,
+        guide_row=tracer().guide_before(step=False) if is_guided else None,
+    )
+
+
+_trace_built_in = functools.lru_cache(maxsize=32)(_trace)
+
+
+def constants_layout(system: System) -> Layout:
+    return Layout(constants=len(system.priors) + len(fixed_constants(system)))
+
+
+def _particle_layout(system: System) -> Layout:
+    # `gain` and `determinant` gather a leg's weight. `twist` is the guide's share of `log_weight`.
+    return Layout(
+        log_weight=(), twist=(), state=len(system.states), gain=(), determinant=(), landed=()
+    )
+
+
+class _Tracer:
+    """Traces one kernel. All take (constants, row, guide, particles), then ports of their own."""
+
+    def __init__(self, system: System, bridge: Bridge, nodes: Layout) -> None:
+        self.system, self.bridge, self.nodes = system, bridge, nodes
+        self.graph = graph = Graph()
+        self.size = size = len(system.states)
+        self.equations = Equations(system, Port(graph, constants_layout(system))["constants"])
+        self.row = Port(graph, row_layout(system))
+        self.guide_layout = Layout(matrix=(size, size), value=size)
+        guide = Port(graph, self.guide_layout)
+        is_guided = isinstance(bridge, guided.Guided)
+        self.guide = guided.Guide(guide["matrix"], guide["value"]) if is_guided else None
+        self.particles = Port(graph, _particle_layout(system), lanes=True)
+
+    def step(self) -> Step:
+        """Adds the ports (step, here, next, end)."""
+        step = Port(self.graph, step_layout(self.system))
+        nodes = [Port(self.graph, self.nodes, lanes=True) for _ in range(3)]
+        return Step(self.equations, self.particles["state"], step, self.row, nodes)
+
+    def normals(self, count: int) -> np.ndarray:
+        return Port(self.graph, Layout(normals=count), lanes=True)["normals"]
+
+    def begin_leg(self) -> None:
+        self.particles["gain"], self.particles["landed"] = 0.0, 0.0
+        self.particles["determinant"] = 1.0
+
+    def start(self, pinned: tuple[int, ...]) -> Kernel:
+        """Ports: (normals, where to look for the guide's mode, the mode found)."""
+        initial = InitialState(self.equations, self.row, pinned)
+        z = self.normals(len(initial.random))
+        near, found = (Port(self.graph, Layout(w=len(z))) for _ in range(2))
+        w = Conditioned(None, z, linalg.identity(len(z)))
+        if self.guide is not None and len(z):
+            w, found["w"] = initial.conditioned(self.guide, near["w"])
+        state = initial(w.draw(z))
+        self.begin_leg()
+        self.particles["state"] = state
+        self.particles["log_weight"] = self.particles["twist"] = 0.0
+        self.particles["gain"] = w.log_ratio(z) + initial.log_density(state)
+        self.particles["determinant"] = w.determinant
+        return Kernel.of(self.graph)
+
+    def sweep(self, sweep: Sweep, *, first: bool = False) -> Kernel:
+        step = self.step()
+        node = step.here if first != sweep.backward else step.next
+        for name, values in (sweep.start(step) if first else sweep.advance(step)).items():
+            node[name] = values
+        return Kernel.of(self.graph)
+
+    def move(self, *, pin: bool = False, land: bool = False) -> Kernel:
+        """One Euler step. Ports: those of `step`, then normals, with one more for a landing."""
+        step, particles = self.step(), self.particles
+        normals = self.normals(noise_size(self.system) + land)
+        z, gain = normals[: len(normals) - land], particles["gain"]
+        mean = step.state + step.dt * step.drift
+        root = ops.sqrt(step.dt) * step.at(step.state).root
+        guess = guess_of(self.bridge, step, mean) if self.guide is None else self.guide.guess
+        w = Conditioned(guess, mean, root)
+        if pin or land:
+            wanted = pinning.constraints(self.equations, self.row, mean, root, w, bounds=land)
+            if land:
+                z, log_weight, particles["landed"] = pinning.land(
+                    z, normals[-1], wanted, step.time_left <= 0, particles["landed"]
+                )
+            else:
+                z, log_weight, *_ = pinning.pin(z, wanted)
+            gain = gain + log_weight
+        if not is_constant(w.determinant, 1):
+            # Moving the exponent into the log weight keeps a long product from underflowing.
+            product = particles["determinant"] * w.determinant
+            particles["determinant"], exponent = elementary.split(product)
+            gain = gain + (w.log_ratio(z) + math.log(2) * exponent)
+        particles["state"], particles["gain"] = mean + root @ w.draw(z), gain
+        return Kernel.of(self.graph)
+
+    def weigh(self) -> Kernel:
+        """Close a leg at a row. Ports: (totals)."""
+        particles, row = self.particles, self.row
+        totals = Port(self.graph, _TOTALS, accumulates=True)
+        state = particles["state"]
+        point = self.equations.at(state, row["time"], row["covariates"])
+        gain = particles["gain"] + ops.log(particles["determinant"])
+        for observation in self.system.observations:
+            columns = [self.system.columns.index(name) for name in observation.columns]
+            seen = [flag > 0 for flag in row["seen"][columns]]
+            gain = gain + observation_log_density(observation, point, row["value"][columns], seen)
+        gain = ops.where(ops.all_finite(state), gain, np.nan)
+        particles["state"] = state = ops.choose(row["reset"] > 0, point.reset(state), state)
+        if self.guide is not None:
+            # Weights include the guide's view of later data, so that resampling respects it.
+            twist = self.guide.log_likelihood(state)
+            particles["twist"] = twist = ops.where(ops.all_finite([twist]), twist, 0.0)
+            gain = gain + (twist - particles["twist"])
+        valid, before = gain < np.inf, particles["log_weight"]
+        particles["log_weight"] = after = ops.where(valid, before + gain, -np.inf)
+        totals["largest"] = ops.maximum(totals["largest"], after)
+        totals["invalid"] = totals["invalid"] + ops.where(~valid & (before > -np.inf), 1.0, 0.0)
+        self.begin_leg()
+        return Kernel.of(self.graph)
+
+    def guide_before(self, *, step: bool) -> Kernel:
+        """The guide before a step or a row. Ports: (reference, result), then those of a step."""
+        assert self.guide is not None
+        reference = Port(self.graph, Layout(state=self.size))["state"]
+        result = Port(self.graph, self.guide_layout)
+        if step:
+            this = self.step()
+            point = this.at(guided.off_the_bounds(self.system, reference))
+            before = guided.before_step(self.guide, point, this.dt)
+        else:
+            before = guided.before_row(self.guide, self.equations, self.row, reference)
+        result["matrix"], result["value"] = before
+        return Kernel.of(self.graph)
+
+
+def _normalise(system: System) -> Kernel:
+    """Scale the largest weight to 1, sum the weights, and copy the particles for resampling."""
+    graph = Graph()
+    largest = Port(graph, Layout(value=()))["value"]
+    particles, copies = (Port(graph, _particle_layout(system), lanes=True) for _ in range(2))
+    weights = Port(graph, Layout(weight=()), lanes=True)
+    totals = Port(graph, _TOTALS, accumulates=True)
+    particles["log_weight"] = log_weight = particles["log_weight"] - largest
+    weights["weight"] = weight = ops.exp(log_weight)
+    totals["sum"] = totals["sum"] + weight
+    totals["sum_of_squares"] = totals["sum_of_squares"] + weight * weight
+    copies["twist"], copies["state"] = particles["twist"], particles["state"]
+    return Kernel.of(graph)

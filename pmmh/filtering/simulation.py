@@ -1,0 +1,204 @@
+"""Paths at fixed parameters: from the model alone, or bridged to one observation."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmmh.arguments import Seed, seed_number, whole_number
+from pmmh.bridges import BUILT_IN, Bridge
+from pmmh.compiler.equations import Equations, constants_for
+from pmmh.compiler.ports import from_lanes
+from pmmh.data import align, blank_series
+from pmmh.errors import DataError, ModelError, suggest
+from pmmh.filtering.estimator import Estimator, Run
+from pmmh.filtering.explanations import draw_observations, lost_paths, unstable_steps
+from pmmh.filtering.likelihood import bridge_or_auto, estimator_at
+from pmmh.filtering.problem import Problem
+from pmmh.filtering.program import LOG_WEIGHT
+from pmmh.filtering.step_size import problem_at
+from pmmh.model import Model, check_parameters, system_of
+from pmmh.model.system import System
+
+
+def reported_states(system: System, states: np.ndarray) -> np.ndarray:
+    """The user's own states, along the last axis, clipped to their bounds."""
+    own = system.states[: len(system.state_names)]
+    return np.clip(states[..., : len(own)], [x.lower for x in own], [x.upper for x in own])
+
+
+def _paths(
+    problem: Problem,
+    estimator: Estimator,
+    constants: np.ndarray,
+    nodes: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Run]:
+    """Each particle's own path (path, node, state), without resampling."""
+    stations, order = np.unique(problem.station_at(nodes), return_inverse=True)
+    run = replace(estimator, resample_below=0.0).inspect(constants, rng, stations)
+    return from_lanes(run.filter.tape.states, estimator.particles).swapaxes(0, 1)[:, order], run
+
+
+def simulate(
+    model: Model,
+    params: Mapping[str, float],
+    times: Any,
+    *,
+    paths: int = 1,
+    covariates: Any = None,
+    dt: float | None = None,
+    seed: Seed = None,
+) -> xr.Dataset:
+    """Simulate states and observations.
+
+    Parameters
+    ----------
+    model : Model
+    params : mapping
+        The value of each free parameter.
+    times : array of numbers or dates
+    paths : int
+    covariates : DataFrame or path, optional
+        A table with a time column and the model's covariates.
+    dt : float, optional
+        The largest Euler step, in place of the model's.
+    seed : int, optional
+
+    Returns
+    -------
+    xarray.Dataset
+        `states` (path, time, state) and `observations` (path, time, column). Its attribute `dt`
+        is the step that was used.
+    """
+    system = system_of(model)
+    constants = np.array(constants_for(system, check_parameters(system, params)), dtype=float)
+    paths = whole_number("paths", paths)
+    rng = np.random.default_rng(seed_number(seed))
+    series = blank_series(system, times, covariates)
+    problem = problem_at(system, series, constants, dt, paths=True)
+    estimator = Estimator.build(problem, BUILT_IN["fs"], constants, paths)
+    states, _ = _paths(problem, estimator, constants, problem.grid.row_nodes, rng)
+
+    lost = ~np.isfinite(states).all(axis=2)
+    message = unstable_steps(problem, constants)
+    if lost.any():
+        message = message or lost_paths(problem, series.times[lost.any(axis=0)][0])
+        if lost[:, -1].all():
+            raise ModelError(message)
+    if message:
+        warnings.warn(message, stacklevel=2)
+
+    point = Equations(system, constants).at(
+        np.moveaxis(states, 2, 0), series.times, series.row_covariates.T
+    )
+    observations = draw_observations(system.observations, point, states.shape[:2], rng)
+    return xr.Dataset(
+        {
+            "states": (("path", "time", "state"), reported_states(system, states)),
+            "observations": (("path", "time", "column"), observations),
+        },
+        coords={
+            "path": np.arange(paths),
+            "time": series.clock.to_labels(series.times),
+            "state": list(system.state_names),
+            "column": list(system.columns),
+        },
+        attrs={"dt": problem.grid.dt},
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Bridges:
+    """Weighted paths to an observation.
+
+    Attributes
+    ----------
+    paths : xarray.DataArray, (path, time, state)
+        The state at `t0` and after every Euler step.
+    log_weights : ndarray, (path,)
+        Log importance weights. The mean of the weights estimates the likelihood.
+    relative_ess : float
+        The effective sample size as a share of the paths.
+    log_likelihood : float
+    proposal : str
+    """
+
+    paths: xr.DataArray
+    log_weights: np.ndarray
+    relative_ess: float
+    log_likelihood: float
+    proposal: str
+
+
+def sample_bridges(
+    model: Model,
+    params: Mapping[str, float],
+    time: Any,
+    observed: Mapping[str, float],
+    *,
+    proposal: str | Bridge = "auto",
+    paths: int = 1000,
+    covariates: Any = None,
+    dt: float | None = None,
+    seed: Seed = None,
+) -> Bridges:
+    """Draw weighted paths from the initial state to one observation.
+
+    Parameters
+    ----------
+    model : Model
+    params : mapping
+        The value of each free parameter.
+    time : number or date
+    observed : mapping
+        Values by column. A column that is left out is missing.
+    proposal : str or Bridge
+    paths : int
+    covariates : DataFrame or path, optional
+        A table with a time column and the model's covariates.
+    dt : float, optional
+        The largest Euler step, in place of the model's.
+    seed : int, optional
+
+    Returns
+    -------
+    Bridges
+        With `paths`, `log_weights`, `relative_ess` and `log_likelihood`.
+    """
+    system = system_of(model)
+    constants = np.array(constants_for(system, check_parameters(system, params)), dtype=float)
+    paths = whole_number("paths", paths)
+    rng = np.random.default_rng(seed_number(seed))
+    if system.t0 == "first":
+        raise ModelError(
+            f'{system.source}: a bridge needs a time to start from, and t0 is "first". '
+            "Set one, as in model.replace(t0=0)."
+        )
+    for name in set(observed) - set(system.columns):
+        raise DataError(f'The model observes no column "{name}".{suggest(name, system.columns)}')
+    row = {name: [observed.get(name, np.nan)] for name in system.columns}
+    series = blank_series(system, [time], covariates)
+    table = pd.DataFrame({"time": series.clock.to_labels(series.times), **row})
+    checked = align(replace(system, covariates={}), table)
+    series = replace(series, values=checked.values)
+
+    problem = problem_at(system, series, constants, dt, paths=True)
+    estimator = estimator_at(problem, constants, bridge_or_auto(proposal), paths, rng)
+    states, run = _paths(problem, estimator, constants, np.arange(len(problem.grid.times)), rng)
+    weights = run.filter.swarm.weights[:paths]
+    log_weights = run.filter.swarm.particles[:, LOG_WEIGHT].ravel()[:paths]
+    if run.log_likelihood > -np.inf:  # the filter keeps them relative to the largest
+        log_weights = log_weights + run.log_likelihood - np.log(weights.mean())
+    coords = {"time": series.clock.to_labels(problem.grid.times), "state": list(system.state_names)}
+    return Bridges(
+        xr.DataArray(reported_states(system, states), coords, ("path", "time", "state")),
+        log_weights,
+        float(run.filter.log.sizes[0] / paths),
+        run.log_likelihood,
+        estimator.program.name,
+    )

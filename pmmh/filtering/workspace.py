@@ -1,0 +1,78 @@
+"""The records that the compiled filter works on. Each thread has its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.filtering.problem import Course
+from pmmh.filtering.resampling import Sorter
+
+
+class Kernels(NamedTuple):
+    """Addresses of a `Program`'s kernels, with 0 for one that it lacks."""
+
+    start: int
+    step: int
+    last_step: int
+    landing: int
+    weigh: int
+    normalise: int
+    guide_step: int
+    guide_row: int
+    sweeps: np.ndarray  # (sweep, 3): whether it is backward, its start and its advance
+
+
+class Plan(NamedTuple):
+    particles: int
+    tile: int  # groups that cross a leg together, and so share the memory of the sweeps
+    states: int
+    initial_normals: int
+    step_normals: int
+    resample_below: float  # share of the particles that the effective sample size must keep
+    sort: bool
+    refinements: int  # of the guide's reference path, at each new parameter value
+
+
+class Swarm(NamedTuple):
+    particles: np.ndarray  # (group, slot, lane)
+    copies: np.ndarray
+    weights: np.ndarray  # (particle,)
+    totals: np.ndarray  # (slot, lane)
+    ancestors: np.ndarray  # (particle + 1,)
+    nodes: np.ndarray  # (node of a leg, record): what the sweeps store for one tile
+
+
+class Guidance(NamedTuple):
+    """A reference holds the state that enters each station; for the first, the initial normals."""
+
+    frozen: np.ndarray  # (station, state)
+    reference: np.ndarray  # the frozen one, refined for the present parameters
+    guides: np.ndarray  # (station, slot): the look-ahead after each station
+    zeros: np.ndarray  # normals for following the guided mean
+
+
+class Log(NamedTuple):
+    """What the latest run found at each stop."""
+
+    levels: np.ndarray  # the log-likelihood so far, with the guide's view of what is to come
+    sizes: np.ndarray  # the effective sample size
+    invalid: np.ndarray  # (1,): particles lost to NaN or infinity
+
+
+class Tape(NamedTuple):
+    """The states that enter chosen stations. Its arrays are empty unless paths are wanted."""
+
+    slots: np.ndarray  # (station,): where in `states` each goes, or -1
+    states: np.ndarray  # (slot, group, state, lane)
+    ancestors: np.ndarray  # (stop, particle)
+
+
+class Filter(NamedTuple):
+    kernels: Kernels
+    plan: Plan
+    course: Course
+    swarm: Swarm
+    sorter: Sorter
+    guidance: Guidance
+    log: Log
+    tape: Tape
