@@ -1,0 +1,84 @@
+"""What all figures share: a colour and a label for each proposal, and a way to make axes."""
+
+import colorsys
+import functools
+import io
+import zlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INK, MUTED, ACCENT = "#222222", "#8c8c8c", "#0072b2"  # for what is not a proposal
+
+# Okabe and Ito's palette. A residual bridge has the lighter shade of its RB̄.
+_PROPOSALS = {
+    "fs": ("FS", "#7f7f7f"),
+    "mdb": ("MDB", "#cc79a7"),
+    "rb-ode": ("RB-ODE", "#56b4e9"),
+    "rb-lna": ("RB-LNA", "#e69f00"),
+    "rbbar-ode": (r"$\overline{\mathrm{RB}}$-ODE", "#0072b2"),
+    "rbbar-lna": (r"$\overline{\mathrm{RB}}$-LNA", "#d55e00"),
+    "guided": ("Guided", "#009e73"),
+}
+_FREE_HUES = (0.2, 0.5, 0.7, 0.78, 0.97)  # those that the palette leaves
+
+
+def colour_of(proposal: str) -> str:
+    """A plug-in's colour follows from its name, so it is the same in every figure and process."""
+    if proposal in _PROPOSALS:
+        return _PROPOSALS[proposal][1]
+    rng = np.random.default_rng(zlib.crc32(proposal.encode()))
+    hue = (rng.choice(_FREE_HUES) + rng.uniform(-0.025, 0.025)) % 1
+    channels = colorsys.hls_to_rgb(hue, rng.uniform(0.22, 0.5), 0.65)
+    return "#" + "".join(f"{round(255 * channel):02x}" for channel in channels)
+
+
+def label_of(proposal: str) -> str:
+    return _PROPOSALS[proposal][0] if proposal in _PROPOSALS else plain(proposal)
+
+
+def plain(text: object) -> str:
+    """A user's name for something, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def new_figure(
+    panels: int = 1, *, columns: int = 3, size: tuple[float, float] = (3.4, 2.6), **shared: Any
+) -> tuple["Figure", list[Any]]:
+    """A figure and a flat list of its axes, `columns` to a row, each of `size` inches.
+
+    It is made without pyplot, so it needs no display, changes no global setting and is freed like
+    any other object. `shared` takes `sharex` and `sharey`.
+    """
+    columns = min(columns, panels)
+    rows = -(-panels // columns)
+    figure = _figure_class()(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for i in range(panels, len(axes)):
+        axes[i].remove()
+        axes[i - columns].tick_params(labelbottom=True)
+    for ax in axes[:panels]:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9)
+    return figure, axes[:panels]
+
+
+@functools.cache
+def _figure_class() -> Any:
+    from matplotlib.figure import Figure
+
+    class NotebookFigure(Figure):
+        """Notebooks draw a plain Figure only once pyplot has been used."""
+
+        def _repr_png_(self) -> bytes:
+            image = io.BytesIO()
+            self.savefig(image, format="png")
+            return image.getvalue()
+
+        def __reduce_ex__(self, protocol: Any) -> Any:
+            return object.__new__, (Figure,), self.__getstate__()
+
+    return NotebookFigure
