@@ -29,8 +29,7 @@ def compare_peers(workloads: dict[str, Workload]) -> dict[str, Trial]:
 
 
 def _cells(trial: Trial) -> list[str | float | None]:
-    method = "real chain" if trial.variance is None else "measured noise"
     return [
-        *[trial.peer, method, trial.particles, trial.filters, trial.variance],
+        *[trial.peer, trial.method, trial.particles, trial.filters, trial.variance],
         *[1000 * trial.seconds_per_iteration, trial.ess_per_iteration, trial.ess_per_second],
     ]

@@ -1,13 +1,15 @@
 """The peers' best effective samples a second, with all their tuning given for free.
 
-A real chain on sd1 would need an hour for a reliable ESS at one particle count. So at each count
-we measure the peer's time for a filter, and a sample of its log-likelihood errors at the posterior
-mean. A cheap chain on a Gaussian posterior, with those errors resampled, gives the ESS an
+A real chain on sd1 would need about half an hour for a reliable ESS at one particle count. So at
+each count we measure the peer's time for a filter, and a sample of its log-likelihood errors at the
+posterior mean. A cheap chain on a Gaussian posterior, with those errors resampled, gives the ESS an
 iteration. One real chain on sd10 checks the method.
 
 The approximations favour the peer. It pays for no warm-up and no sampler overhead. Its errors are
 measured where its filter does well, and a finite sample of them lacks the rare large overestimates
-at which a chain sticks. The best of several noisy figures is kept.
+at which a chain sticks. The best of several noisy figures is kept. Where a few estimates carry
+nearly all the likelihood, the sample is too small to show how badly a chain would stick, and the
+figure is marked as only an upper bound.
 """
 
 from typing import NamedTuple
@@ -21,9 +23,10 @@ from benchmarks.peers.serving import DT, Task
 from benchmarks.workloads import Workload
 
 DIMENSION = 3
-# The best step for a noisy likelihood, in posterior sds (Sherlock et al. 2015).
+# Close to the best step for a noisy likelihood, in posterior sds.
 STEP = 2.56 / np.sqrt(DIMENSION)
 CHAIN_SECONDS = 40
+FEWEST_EFFECTIVE_ESTIMATES = 10
 
 
 class Plan(NamedTuple):
@@ -34,11 +37,11 @@ class Plan(NamedTuple):
 
 # Eyam is absent because a bootstrap filter gives exact observations zero likelihood.
 PLANS = {
-    "sd10": Plan([-0.687, -6.000, -1.232], (100, 200, 400, 800), 1.5),
-    "sd1": Plan([-0.675, -5.989, -1.219], (5_000, 10_000, 20_000), 10),
-    "prey only": Plan([-0.733, -6.072, -1.341], (25, 50, 100, 200, 400), 1),
-    "every fifth row": Plan([-0.704, -6.018, -1.257], (10_000, 20_000, 40_000), 12),
-    "boarding school": Plan([0.651, -0.668, 2.87], (8, 16, 32, 64, 128, 256), 0.5),
+    "sd10": Plan([-0.687, -6.000, -1.232], (100, 200, 400, 800), 3),
+    "sd1": Plan([-0.675, -5.989, -1.219], (2_500, 5_000, 10_000, 20_000), 7),
+    "prey only": Plan([-0.733, -6.072, -1.341], (50, 100, 200, 400), 1),
+    "every fifth row": Plan([-0.704, -6.018, -1.257], (20_000, 80_000), 12),
+    "boarding school": Plan([0.651, -0.668, 2.87], (10, 30, 100, 300), 0.5),
 }
 SD10_SD = np.array([0.042, 0.042, 0.045])
 SD10_CORRELATION = np.array([[1, 0.77, 0.75], [0.77, 1, 0.79], [0.75, 0.79, 1]])
@@ -46,6 +49,7 @@ SD10_CORRELATION = np.array([[1, 0.77, 0.75], [0.77, 1, 0.79], [0.75, 0.79, 1]])
 
 class Trial(NamedTuple):
     peer: str
+    method: str
     particles: int
     filters: int
     variance: float | None  # of the log-likelihood
@@ -66,12 +70,19 @@ def task_for(workload: Workload, log_parameters: list[float], particles: int) ->
 
 def best_trial(peer: Peer, workload: Workload, plan: Plan) -> Trial:
     trials = []
-    for count in plan.counts:
+    for seed, count in enumerate(plan.counts):
         task = task_for(workload, plan.posterior_mean, count)
-        estimates, seconds = peer.filters(task, plan.seconds, seed=count)
-        variance = np.var(estimates[np.isfinite(estimates)], ddof=1)
-        efficiency = ess_per_iteration(estimates)
-        trial = Trial(peer.name, count, len(seconds), variance, np.median(seconds), efficiency)
+        estimates, seconds = peer.filters(task, plan.seconds, seed=seed)
+        effective = 1 / np.sum(softmax(estimates) ** 2)
+        trial = Trial(
+            peer.name,
+            "measured noise" if effective >= FEWEST_EFFECTIVE_ESTIMATES else "upper bound",
+            count,
+            len(estimates),
+            np.var(estimates[np.isfinite(estimates)], ddof=1),
+            np.median(seconds),
+            ess_per_iteration(estimates),
+        )
         progress(f"  {count} particles: {trial.ess_per_second:.3g} ESS a second")
         trials.append(trial)
     return max(trials, key=lambda trial: trial.ess_per_second)
@@ -85,7 +96,9 @@ def real_chain(peer: Peer, sd10: Workload, tuned: Trial) -> Trial:
     draws, seconds = peer.chain(task, covariance, iterations, seed=1)
     progress(f"  posterior mean {draws.mean(axis=0).round(3)}, sd {draws.std(axis=0).round(3)}")
     efficiency = smallest_ess(draws[None]) / iterations
-    return Trial(peer.name, tuned.particles, iterations, None, seconds / iterations, efficiency)
+    return Trial(
+        peer.name, "real chain", tuned.particles, iterations, None, seconds / iterations, efficiency
+    )
 
 
 def ess_per_iteration(estimates: np.ndarray, chains: int = 20, length: int = 10_000) -> float:
