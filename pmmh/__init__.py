@@ -7,6 +7,7 @@ from typing import Any
 _HOMES = {
     "Bridge": "pmmh.bridges",
     "DataError": "pmmh.errors",
+    "FitWarning": "pmmh.analysis.findings",
     "Lookahead": "pmmh.bridges",
     "Model": "pmmh.model",
     "ModelError": "pmmh.errors",
@@ -25,6 +26,7 @@ _HOMES = {
     "sample": "pmmh.api",
     "sample_bridges": "pmmh.filtering.simulation",
     "simulate": "pmmh.filtering.simulation",
+    "write_report": "pmmh.analysis.report",
 }
 
 __all__ = [*_HOMES, "plots"]

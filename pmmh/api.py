@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from pmmh.analysis.diagnosis import store_and_warn
 from pmmh.arguments import Seed
 from pmmh.bridges import Bridge
 from pmmh.data import align
@@ -73,6 +74,11 @@ def sample(
     -------
     arviz.InferenceData or xarray.DataTree
         The installed ArviZ's own container. After Ctrl-C it holds the draws so far.
+
+    Warns
+    -----
+    FitWarning
+        For each problem that `diagnose` finds.
     """
     system = system_of(model)
     options = check_options(
@@ -89,7 +95,7 @@ def sample(
         dt=dt,
         seed=seed,
     )
-    return run_sampler(
+    fit = run_sampler(
         system,
         align(system, data),
         options,
@@ -98,3 +104,5 @@ def sample(
         progressbar=progressbar,
         checkpoint=checkpoint,
     )
+    store_and_warn(fit)
+    return fit

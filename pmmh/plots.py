@@ -1,5 +1,15 @@
 """Figures. Each function returns a matplotlib Figure, to show in a notebook or `savefig`."""
 
+from pmmh.analysis.figures.fits import filter_health, prior_posterior
+from pmmh.analysis.figures.forecasts import forecast
 from pmmh.analysis.figures.proposals import efficiency, filter_ess, paths, posteriors
 
-__all__ = ["efficiency", "filter_ess", "paths", "posteriors"]
+__all__ = [
+    "efficiency",
+    "filter_ess",
+    "filter_health",
+    "forecast",
+    "paths",
+    "posteriors",
+    "prior_posterior",
+]

@@ -1,0 +1,1 @@
+"""What follows a fit: predictions, evidence, diagnoses, comparisons, figures and the report."""

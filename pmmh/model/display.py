@@ -10,6 +10,8 @@ from pmmh.model.system import Distribution, State, System
 
 Line = tuple[str, str, str]  # left side, relation, right side
 
+_CELL = "text-align:left;vertical-align:baseline;padding:.25em 1.2em .25em 0"
+
 
 def text_lines(system: System) -> list[str]:
     """Plain text: each heading, then its lines indented."""
@@ -27,8 +29,8 @@ def html_fragment(system: System) -> str:
     for heading, section in _sections(system, MathML()).items():
         for index, line in enumerate(section):
             rows.append(
-                f'<tr><th style="text-align:left">{"" if index else html.escape(heading)}</th>'
-                f'<td style="text-align:left"><math displaystyle="true">{"".join(line)}</math></td>'
+                f'<tr><th style="{_CELL}">{"" if index else html.escape(heading)}</th>'
+                f'<td style="{_CELL}"><math displaystyle="true">{"".join(line)}</math></td>'
                 "</tr>"
             )
     return "\n".join(['<table class="pmmh-model">', *rows, "</table>"])

@@ -1,0 +1,1 @@
+"""The checks of `diagnose`. Each takes a `Fitted` and yields what it finds wrong."""

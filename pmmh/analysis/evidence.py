@@ -1,0 +1,107 @@
+"""The marginal likelihood, by importance sampling over the parameters with the unbiased filter."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmmh.analysis.findings import FitWarning
+from pmmh.analysis.summary import pareto_k
+from pmmh.arguments import Seed, seed_number, whole_number
+from pmmh.errors import DataError
+from pmmh.filtering.estimator import check_memory
+from pmmh.filtering.pilot import log_mean
+from pmmh.sampling.adaptation import autocorrelation_time
+from pmmh.sampling.fit import Fit, Fitted
+from pmmh.sampling.mixture import Mixture, fit_gaussians
+
+_VARIANCE = 0.4  # of each filter's log-likelihood: low enough to keep the weights' tail light
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """An estimate of the probability of the data under a model, with its priors.
+
+    Attributes
+    ----------
+    log_evidence : float
+        The natural log. The difference between two models' values is their log Bayes factor.
+    standard_error : float
+        The Monte Carlo error of `log_evidence`.
+    pareto_k : float
+        The shape of the weights' tail. Above 0.7, neither number can be trusted.
+    """
+
+    log_evidence: float
+    standard_error: float
+    pareto_k: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Evidence(log_evidence={self.log_evidence:.3f}, "
+            f"standard_error={self.standard_error:.3f}, pareto_k={self.pareto_k:.2f})"
+        )
+
+
+def evidence(fit: Fit, *, draws: int = 4000, seed: Seed = None) -> Evidence:
+    """Estimate the log marginal likelihood, for comparing models of the same data.
+
+    Parameters
+    ----------
+    fit : fit or path
+    draws : int
+        Parameter values to weigh, with one run of the filter each.
+    seed : int, optional
+
+    Returns
+    -------
+    Evidence
+        With `log_evidence`, `standard_error` and `pareto_k`. A `FitWarning` says if the weights
+        are unreliable.
+    """
+    fitted, draws = Fitted.of(fit), whole_number("draws", draws, least=100)
+    size = fitted.constants.shape[2]
+    check_memory(draws * size * (size + 20), f"{draws:,} draws", "Ask for fewer.")
+    rng = np.random.default_rng(seed_number(seed))
+    proposal = _cover_posterior(fitted)
+    estimator = fitted.choose(fitted.problem, rng, _VARIANCE).estimator
+
+    positions = proposal.draw(draws, rng)
+    constants, log_priors = fitted.space.evaluate(positions)
+    log_weights, possible = log_priors - proposal.log_density(positions), log_priors > -np.inf
+    log_weights[possible] += estimator.estimate(constants[possible], rng)
+
+    result = _weigh(log_weights)
+    # With few draws a lighter tail is already too heavy (Vehtari et al., 2024).
+    limit = min(1 - 1 / np.log10(draws), 0.7)
+    if not result.pareto_k <= limit:
+        warnings.warn(
+            f"The evidence is unreliable: a few weights dominate, with Pareto k = "
+            f"{result.pareto_k:.2f} against a limit of {limit:.2f}. The fit may have missed part "
+            "of the posterior. Mend what pmmh.diagnose finds, or fit with more draws.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def _cover_posterior(fitted: Fitted) -> Mixture:
+    # A draw that has rounded onto the edge of its prior has no finite position.
+    positions = np.nan_to_num(fitted.space.positions(fitted.natural), posinf=30, neginf=-30)
+    pooled = np.concatenate(positions)
+    distinct, needed = len(np.unique(pooled, axis=0)), 2 * (pooled.shape[1] + 2)
+    if distinct < needed:
+        raise DataError(
+            f"The evidence needs at least {needed} different draws, and this fit has {distinct}. "
+            "Mend what pmmh.diagnose finds, or fit with more draws."
+        )
+    effective = min(len(pooled) / autocorrelation_time(positions), distinct)
+    return Mixture.covering(fit_gaussians(pooled, effective))
+
+
+def _weigh(log_weights: np.ndarray) -> Evidence:
+    if log_weights.max() == -np.inf:
+        return Evidence(-np.inf, np.inf, np.inf)
+    level = float(log_mean(log_weights))
+    error = np.exp(log_weights - level).std(ddof=1) / np.sqrt(len(log_weights))
+    return Evidence(level, float(error), pareto_k(log_weights))
