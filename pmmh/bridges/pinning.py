@@ -18,6 +18,7 @@ from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar, is_constant
 
+COIN_NORMALS = 2
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -34,7 +35,7 @@ class Constraint(NamedTuple):
 class Pinned(NamedTuple):
     z: np.ndarray
     log_weight: Scalar
-    closeness: Scalar  # from 0 to 1: how nearly a free step would have met the constraints
+    closeness: Scalar  # from 0 to 1: about how nearly a free step would meet the constraints
     thawed: Scalar  # 1 if a state that should be frozen after an early landing has noise
 
 
@@ -75,7 +76,7 @@ def constraints(
 def pin(z: np.ndarray, wanted: list[Constraint]) -> Pinned:
     """Meet the constraints in turn, each by moving z at right angles to those before."""
     log_weight: Scalar = 0.0
-    closeness: Scalar = 1.0
+    misfit: Scalar = 0.0
     thawed: Scalar = 0.0
     axes: list[np.ndarray] = []
     for direction, gap, active, early, one_sided in wanted:
@@ -90,34 +91,42 @@ def pin(z: np.ndarray, wanted: list[Constraint]) -> Pinned:
         now = axes[-1] @ z
         edge = now + (gap - direction @ z) * scale
         if one_sided:
-            fit = weight = ops.special("log_ndtr", edge)
-            new = ops.special("ndtri_exp", ops.special("log_ndtr", now) + fit)
+            # SciPy's functions return at once for infinity, which spares the lanes at rest.
+            weight, level = (
+                ops.special("log_ndtr", ops.where(movable, x, np.inf)) for x in (edge, now)
+            )
+            new = ops.where(movable, ops.special("ndtri_exp", level + weight), now)
+            miss = ops.minimum(edge - 1, 0.0)
         else:
-            fit, new = -0.5 * edge * edge, edge
-            weight = fit + ops.log(scale) - _LOG_ROOT_TWO_PI
+            new = miss = edge
+            weight = -0.5 * edge * edge + ops.log(scale) - _LOG_ROOT_TWO_PI
             thawed = ops.where(movable & early, 1.0, thawed)
         z = z + (new - now) * axes[-1]
         log_weight = log_weight + ops.where(movable, weight, 0.0)
-        closeness = closeness * ops.where(movable, ops.exp(fit), ops.where(active, 0.0, 1.0))
-    return Pinned(z, log_weight, closeness, thawed)
+        misfit = misfit + ops.where(movable, miss * miss, ops.where(active, np.inf, 0.0))
+    return Pinned(z, log_weight, ops.exp(-0.5 * misfit), thawed)
 
 
 def land(
-    z: np.ndarray, coin: Scalar, wanted: list[Constraint], is_last: Any, landed: Scalar
+    z: np.ndarray, coin: np.ndarray, wanted: list[Constraint], is_last: Any, landed: Scalar
 ) -> tuple[np.ndarray, Scalar, Scalar]:
     """A step towards a value on a bound: return z, a log weight, and whether it has landed early.
 
     Before the last step a particle lands by chance, with the weights corrected for the odds. Paths
     are thereby sorted by the last step in which the frozen states moved, and each is counted once.
+    `coin` is `COIN_NORMALS` more normals.
     """
-    pinned = pin(z, [c._replace(active=c.active & (is_last | c.early)) for c in wanted])
     may_land = sum(ops.where(c.active & c.early, 1.0, 0.0) for c in wanted) * (1 - landed)
-    chance = ops.where(may_land > 0, ops.minimum(_EAGERNESS * pinned.closeness, 0.9), 0.0)
+    early = [c._replace(active=c.active & c.early) for c in wanted]
+    # Only one bound takes part in an early landing, so each is judged after the equalities alone.
+    equalities = [c for c in early if not c.one_sided]
+    closeness = math.prod(
+        ops.where(c.active, pin(z, [*equalities, c]).closeness, 1.0) for c in early if c.one_sided
+    )
+    chance = ops.where(may_land > 0, ops.minimum(2 * closeness, 0.9), 0.0)
     chance = ops.where(is_last, 1.0, chance)
-    lands = is_last | (ops.special("ndtr", coin) < chance)
-    log_weight = ops.where(lands, pinned.log_weight - ops.log(chance), -ops.log(1 - chance))
+    lands = is_last | (-0.5 * (coin @ coin) < ops.log(chance))  # the left is a uniform's log
+    pinned = pin(z, [c._replace(active=c.active & lands & (is_last | c.early)) for c in wanted])
+    log_weight = pinned.log_weight - ops.log(ops.where(lands, chance, 1 - chance))
     log_weight = ops.where(is_last & (landed * pinned.thawed > 0), -np.inf, log_weight)
-    return ops.choose(lands, pinned.z, z), log_weight, ops.where(lands, 1.0, landed)
-
-
-_EAGERNESS = 2.0
+    return pinned.z, log_weight, ops.where(lands, 1.0, landed)

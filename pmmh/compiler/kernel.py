@@ -65,7 +65,7 @@ class Kernel:
 
 def _cost(value: Value) -> float:
     if value.op == "call" or value.detail in ("sin", "cos", "exp", "log"):
-        return 30 * LANES if value.varying else 120
+        return 20 * LANES if value.varying else 120
     if value.op == "div" or value.detail == "sqrt":
         return 12
     return 0 if value.op in ("constant", "bitcast", "neg") else 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from pmmh import limits
 from pmmh.bridges import Bridge
+from pmmh.bridges.pinning import COIN_NORMALS
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import LANES, buffer, groups_for
 from pmmh.filtering.approximate import Approximation
@@ -69,7 +70,7 @@ class Estimator:
     def normals(self) -> int:
         """How many one run takes."""
         program, course = self.program, self.course
-        coins = np.diff(course.legs)[course.on_bound].sum()
+        coins = COIN_NORMALS * np.diff(course.legs)[course.on_bound].sum()
         each = program.initial_normals + program.step_normals * len(course.steps) + int(coins)
         return LANES * (groups_for(self.particles) * each + len(course.rows))
 
@@ -150,7 +151,7 @@ class Estimator:
         )
 
     def stream(self, key: int) -> Stream:
-        widest = max(8 * (self.program.step_normals + 1), self.program.initial_normals)
+        widest = max(8 * (self.program.step_normals + COIN_NORMALS), self.program.initial_normals)
         # Few enough to stay in the fastest cache.
         return open_stream(key, max(widest * LANES, min(self.normals, 1024)))
 

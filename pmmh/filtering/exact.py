@@ -12,8 +12,9 @@ from pmmh.errors import DataError, ModelError
 from pmmh.filtering.densities import LOG_DENSITIES
 from pmmh.model.system import Distribution, System
 
-# On the way to a bound, bridges aim loosely: within this share of the change in the data.
-_SLACK_ON_BOUND, _SLACK_WHEN_FROZEN = 0.3, 0.1
+# A bound may be reached at any step, so bridges aim at it loosely: within this many individuals
+# of a species, or else this share of the latest change in the data.
+_SLACK_IN_INDIVIDUALS, _SLACK_SHARE = 0.7, 0.08
 
 
 class ExactValues(NamedTuple):
@@ -45,8 +46,8 @@ def _slopes(system: System, expression: sympy.Expr) -> list[sympy.Expr]:
 
 def classify(system: System, values: np.ndarray) -> ExactValues:
     seen = ~np.isnan(values)
-    side, early, slack, trace = (np.zeros(values.shape) for _ in range(4))
-    change = np.zeros(values.shape)
+    side, early, change, trace = (np.zeros(values.shape) for _ in range(4))
+    counted = np.zeros(values.shape[1], dtype=bool)
     exact = exact_columns(system)
     for i in exact:
         change[seen[:, i], i] = np.abs(np.diff(y := values[seen[:, i], i], prepend=y[:1]))
@@ -63,13 +64,13 @@ def classify(system: System, values: np.ndarray) -> ExactValues:
                 continue
             rows = LOG_DENSITIES["Exact"](values[:, i], float(level)) == 0
             side[rows, i] = sign
-            slack[rows, i] = (_SLACK_ON_BOUND * change[rows, i]) ** 2
             frozen = [j for j, other in exact.items() if _is_frozen(system, other, on_bound)]
             pinned = seen & rows[:, None] & (side == 0) & ~early.any(axis=1, keepdims=True)
             pinned[:, np.setdiff1d(range(values.shape[1]), frozen)] = False
             early[pinned] = early[pinned.any(axis=1), i] = 1
-            slack[pinned] = (_SLACK_WHEN_FROZEN * change[pinned]) ** 2
+        counted[i] = state.species and _slopes(system, expression).count(1) == 1
     loose = (side != 0) | (early > 0)
+    slack = (loose * np.where(counted, _SLACK_IN_INDIVIDUALS, _SLACK_SHARE * change)) ** 2
     return ExactValues(side, early, seen & ~(loose & (slack == 0)), slack, trace)
 
 
@@ -105,7 +106,8 @@ def _check_density(system: System, exact: dict[int, sympy.Expr]) -> None:
         loadings.astype(float)
         @ np.array([numbers(row) for row in system.amplitudes], ndmin=2)[: loadings.shape[1]]
     )
-    rows, names = [], []
+    rows: list[np.ndarray] = []
+    names: list[str] = []
     for i, expression in exact.items():
         row = numbers(_slopes(system, expression)) @ noise
         rows.append(row / max(np.linalg.norm(row), 1e-300))

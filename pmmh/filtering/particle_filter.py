@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pmmh.bridges.pinning import COIN_NORMALS
 from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.guiding import prepare_guides
@@ -70,7 +71,7 @@ def cross_leg(f: Filter, constants: np.ndarray, stream: Stream, stop: int, group
             run(kernel, groups, (*ports, nodes[k], nodes[k + 1], nodes[length]))
 
     landing = course.on_bound[stop]
-    station, count = 1 + stop + first, groups * (f.plan.step_normals + landing) * LANES
+    station, count = 1 + stop + first, groups * (f.plan.step_normals + landing * COIN_NORMALS) * LANES
     for k in range(length + 1):
         if len(f.tape.slots):
             record(f.tape, station + k, f.swarm.particles, group, groups)

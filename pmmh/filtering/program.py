@@ -154,10 +154,11 @@ class _Tracer:
         return Kernel.of(self.graph)
 
     def move(self, *, pin: bool = False, land: bool = False) -> Kernel:
-        """One Euler step. Ports: those of `step`, then normals, with one more for a landing."""
+        """One Euler step. Ports: those of `step`, then normals, with a coin for a landing."""
         step, particles = self.step(), self.particles
-        normals = self.normals(noise_size(self.system) + land)
-        z, gain = normals[: len(normals) - land], particles["gain"]
+        normals = self.normals(noise_size(self.system) + land * pinning.COIN_NORMALS)
+        z, coin = np.split(normals, [noise_size(self.system)])
+        gain = particles["gain"]
         mean = step.state + step.dt * step.drift
         root = ops.sqrt(step.dt) * step.at(step.state).root
         guess = guess_of(self.bridge, step, mean) if self.guide is None else self.guide.guess
@@ -166,7 +167,7 @@ class _Tracer:
             wanted = pinning.constraints(self.equations, self.row, mean, root, w, bounds=land)
             if land:
                 z, log_weight, particles["landed"] = pinning.land(
-                    z, normals[-1], wanted, step.time_left <= 0, particles["landed"]
+                    z, coin, wanted, step.time_left <= 0, particles["landed"]
                 )
             else:
                 z, log_weight, *_ = pinning.pin(z, wanted)
