@@ -20,6 +20,8 @@ from pmmh.model.system import System
 
 # With no individuals a species has no noise, and the guide would be certain of its future.
 _FEWEST = 0.5
+_PERSISTENCE = 0.85  # the share of a guide's variance that scales with a particle's own noise
+_NO_NOISE = 1e-12
 
 
 class Guided(Bridge):
@@ -38,6 +40,20 @@ class Guide(NamedTuple):
     @property
     def guess(self) -> Guess:
         return Guess(self.matrix, self.value, np.ones(len(self.value), dtype=object))
+
+    def step_noise(self, point: Point, dt: Scalar) -> np.ndarray:
+        """The variance that one step from `point` adds to each entry of matrix @ x."""
+        return linalg.sandwich(self.matrix, dt * point.volatility).diagonal() + _NO_NOISE
+
+    def guess_for(self, root: np.ndarray, inverse_step_noise: np.ndarray) -> Guess:
+        """The guess for a particle whose step has this `root`, given the reference's noise.
+
+        A particle that is noisier than the reference path will stay so for a while, and its future
+        is less certain than the guide says. Allowing for that tames the tail of the weights.
+        """
+        effect = self.matrix @ root
+        ratios = ((effect * effect).sum(axis=1) + _NO_NOISE) * inverse_step_noise
+        return self.guess._replace(precision=1 / (_PERSISTENCE * ratios + (1 - _PERSISTENCE)))
 
     def log_likelihood(self, state: np.ndarray) -> Scalar:
         residual = self.value - self.matrix @ state

@@ -108,7 +108,7 @@ class Estimator:
         check_memory(
             count * (2 * program.particle_slots + 5 + kept * program.states + stops)
             + longest * tile * program.node_slots * LANES
-            + self.is_guided * course.stations * program.states * (program.states + 3),
+            + self.is_guided * course.stations * (program.guide_slots + 3 * program.states),
             f"A filter with {count:,} particles",
             "Use fewer particles or paths, or a larger dt.",
         )
@@ -143,7 +143,7 @@ class Estimator:
             Guidance(
                 np.array(self.reference, order="C"),
                 np.array(self.reference, order="C"),
-                buffer(len(self.reference), program.states * (program.states + 1)),
+                buffer(len(self.reference), program.guide_slots),
                 buffer((program.initial_normals + program.step_normals) * LANES),
             ),
             Log(np.zeros(len(course.rows)), np.zeros(len(course.rows)), np.zeros(1)),

@@ -34,6 +34,7 @@ class Program:
     sorted_states: int  # the leading states by which correlated filters sort
     particle_slots: int
     node_slots: int
+    guide_slots: int
     initial_normals: int
     step_normals: int
     start: Kernel
@@ -71,6 +72,7 @@ def _trace(system: System, bridge: Bridge, pinned: tuple[int, ...], bounds: bool
         sorted_states=len(system.state_names),
         particle_slots=_particle_layout(system).size,
         node_slots=nodes.size,
+        guide_slots=_guide_layout(system).size,
         initial_normals=len(random_states(system)),
         step_normals=noise_size(system),
         start=tracer().start(pinned),
@@ -102,17 +104,21 @@ def _particle_layout(system: System) -> Layout:
     )
 
 
+def _guide_layout(system: System) -> Layout:
+    size = len(system.states)
+    return Layout(matrix=(size, size), value=size, inverse_step_noise=size)
+
+
 class _Tracer:
     """Traces one kernel. All take (constants, row, guide, particles), then ports of their own."""
 
     def __init__(self, system: System, bridge: Bridge, nodes: Layout) -> None:
         self.system, self.bridge, self.nodes = system, bridge, nodes
         self.graph = graph = Graph()
-        self.size = size = len(system.states)
+        self.size = len(system.states)
         self.equations = Equations(system, Port(graph, constants_layout(system))["constants"])
         self.row = Port(graph, row_layout(system))
-        self.guide_layout = Layout(matrix=(size, size), value=size)
-        guide = Port(graph, self.guide_layout)
+        self.guide_port = guide = Port(graph, _guide_layout(system))
         is_guided = isinstance(bridge, guided.Guided)
         self.guide = guided.Guide(guide["matrix"], guide["value"]) if is_guided else None
         self.particles = Port(graph, _particle_layout(system), lanes=True)
@@ -161,7 +167,10 @@ class _Tracer:
         gain = particles["gain"]
         mean = step.state + step.dt * step.drift
         root = ops.sqrt(step.dt) * step.at(step.state).root
-        guess = guess_of(self.bridge, step, mean) if self.guide is None else self.guide.guess
+        if self.guide is None:
+            guess = guess_of(self.bridge, step, mean)
+        else:
+            guess = self.guide.guess_for(root, self.guide_port["inverse_step_noise"])
         w = Conditioned(guess, mean, root)
         if pin or land:
             wanted = pinning.constraints(self.equations, self.row, mean, root, w, bounds=land)
@@ -209,11 +218,12 @@ class _Tracer:
         """The guide before a step or a row. Ports: (reference, result), then those of a step."""
         assert self.guide is not None
         reference = Port(self.graph, Layout(state=self.size))["state"]
-        result = Port(self.graph, self.guide_layout)
+        result = Port(self.graph, self.guide_port.layout)
         if step:
             this = self.step()
             point = this.at(guided.off_the_bounds(self.system, reference))
             before = guided.before_step(self.guide, point, this.dt)
+            self.guide_port["inverse_step_noise"] = 1 / self.guide.step_noise(point, this.dt)
         else:
             before = guided.before_row(self.guide, self.equations, self.row, reference)
         result["matrix"], result["value"] = before
