@@ -95,7 +95,8 @@ class Step:
         Returns
         -------
         object
-            With `value`, `matrix` and the noise's `covariance`. Missing values have zero rows.
+            With `value`, `matrix` and the noise's `covariance`. A missing value has a vast
+            variance.
         """
         return linearise(self._equations, self._row, state)
 

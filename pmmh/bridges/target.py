@@ -9,12 +9,14 @@ import sympy
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.equations import Equations, Point, derivative
 from pmmh.compiler.ports import Port
-from pmmh.compiler.trace import Scalar
+from pmmh.compiler.trace import Scalar, is_number
 from pmmh.model.system import Observation, System
+
+_UNKNOWN = 1e100  # the variance of a value that is not aimed at
 
 
 class Target(NamedTuple):
-    """value ≈ matrix @ x + N(0, covariance). A column that is not aimed at has zero rows."""
+    """value ≈ matrix @ x + N(0, covariance)."""
 
     value: np.ndarray
     matrix: np.ndarray
@@ -101,9 +103,10 @@ def linearise(equations: Equations, row: Port, state: np.ndarray, *, soft: bool 
     aims = [flag > 0 for flag in row["aim"]]
     for i, (location, aim) in enumerate(zip(locations, aims, strict=True)):
         slopes, intercept = tangent(location, system, point)
-        matrix[i] = ops.choose(aim, slopes, 0.0)
+        # What a missing value depends on may be missing too. Constants keep their structure.
+        matrix[i] = [x if is_number(x) else ops.where(aim, x, 0.0) for x in slopes]
         values[i] = ops.where(aim, values[i] - intercept, 0.0)
-        for j in range(i + 1):
-            both = aim if i == j else aim & aims[j]
-            covariance[i, j] = covariance[j, i] = ops.where(both, covariance[i, j], 0.0)
+        covariance[i, i] = ops.where(aim, covariance[i, i], _UNKNOWN)
+        for j in range(i):
+            covariance[i, j] = covariance[j, i] = ops.where(aim & aims[j], covariance[i, j], 0.0)
     return Target(values, matrix, covariance)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import sympy
@@ -12,7 +12,7 @@ from pmmh.compiler.trace import Scalar, is_constant
 from pmmh.model.functions import Where
 from pmmh.model.system import TIME, Distribution, System
 
-_FUNCTIONS = {
+_FUNCTIONS: dict[type, Callable[..., Scalar]] = {
     sympy.exp: ops.exp,
     sympy.log: ops.log,
     sympy.sin: ops.sin,

@@ -14,7 +14,12 @@ if TYPE_CHECKING:
 # A float, an array of floats or a traced `Value`: formulas work on all three.
 Scalar = Any
 
-_FOLDS = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": np.divide}
+_FOLDS: dict[str, Any] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": np.divide,
+}
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq"}
 _COMPARISONS = {"lt", "le", "eq"}
 
@@ -185,6 +190,11 @@ def _ops() -> Any:
     from pmmh.compiler import ops
 
     return ops
+
+
+def is_number(value: Scalar) -> bool:
+    """Whether `value` is known before anything runs."""
+    return not isinstance(value, Value) or value.op == "constant"
 
 
 def is_constant(value: Scalar, number: float) -> bool:

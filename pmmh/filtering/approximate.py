@@ -141,11 +141,11 @@ class Approximation:
     def __init__(self, problem: Problem) -> None:
         self.course = problem.course
         self._layout = _belief_layout(len(problem.system.states))
-        kernels = _kernels(problem.system, problem.pinned_at_start)
-        self._addresses = tuple(kernel.address for kernel in kernels)
+        begin, predict, update = _kernels(problem.system, problem.pinned_at_start)
+        self._addresses = begin.address, predict.address, update.address
         # Of one parameter value among many, in the units of `Kernel.cost`.
         self.cost = (
-            len(self.course.steps) * kernels[1].cost(1) + len(self.course.rows) * kernels[2].cost(1)
+            len(self.course.steps) * predict.cost(1) + len(self.course.rows) * update.cost(1)
         ) / LANES
 
     def _run(self, constants: np.ndarray, history: np.ndarray) -> np.ndarray:

@@ -126,7 +126,7 @@ FROM_NORMAL: dict[str, Callable[..., Scalar]] = {
 
 
 def gaussian_log_density(residual: np.ndarray, spread: linalg.Factor, seen: list) -> Scalar:
-    """N(residual; 0, spread) in the entries that are `seen`. The others must have no variance."""
+    """N(residual; 0, spread) in the entries that are `seen`. The others must be independent."""
     terms = zip(spread.forward(residual), spread.pivots, spread.inverses, seen, strict=True)
     return -0.5 * sum(
         where(flag, where(pivot > 0, e * e * inverse + log(pivot) + _LOG_TWO_PI, np.nan), 0.0)

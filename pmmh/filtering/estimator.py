@@ -100,7 +100,7 @@ class Estimator:
     def open(self, record: np.ndarray | None = None) -> Filter:
         """Compile if need be, and allocate. `record` lists the stations whose states to keep."""
         program, count, groups = self.program, self.particles, groups_for(self.particles)
-        course = Course(*(np.require(table, requirements="CW") for table in self.course))
+        course = Course(*(np.require(table, requirements=["C", "W"]) for table in self.course))
         longest = int(np.diff(course.legs).max(initial=0)) + 1
         tile = int(np.clip(2**12 // max(longest * program.node_slots, 1), 2, 8))
         kept = 0 if record is None else len(record)
@@ -201,7 +201,5 @@ def _addresses(program: Program) -> Kernels:
         return kernel.address if kernel else 0
 
     sweeps = [(back, start.address, advance.address) for back, start, advance in program.sweeps]
-    return Kernels(
-        *(address(getattr(program, name)) for name in Kernels._fields[:-1]),
-        np.array(sweeps, dtype=np.int64).reshape(-1, 3),
-    )
+    addresses = [address(getattr(program, name)) for name in Kernels._fields[:-1]]
+    return Kernels._make([*addresses, np.array(sweeps, dtype=np.int64).reshape(-1, 3)])

@@ -100,7 +100,8 @@ def describe_stop(problem: Problem, states: np.ndarray, constants: np.ndarray, s
                     surprises[i] += 0 if np.isfinite(density).any() else np.inf
     i = int(np.argmax(surprises))
     text = next(o.text for o in system.observations if system.columns[i] in o.columns)
-    seen = f"at time {series.clock.describe(series.times[row])}, {system.columns[i]} is {values[i]:.10g}"
+    time = series.clock.describe(series.times[row])
+    seen = f"at time {time}, {system.columns[i]} is {values[i]:.10g}"
     if not np.isfinite(drawn[:, i]).any():
         return f"{seen}, but the arguments of {text} are not valid there"
     low, high = np.nanquantile(drawn[:, i], [0.025, 0.975])

@@ -39,7 +39,7 @@ class Trial:
 
 
 def inefficiency(variance: float) -> float:
-    """Iterations for an effective sample, given perfect moves and normal noise (Pitt et al., 2012)."""
+    """Iterations an effective sample, for perfect moves and normal noise (Pitt et al., 2012)."""
     sd = np.sqrt(np.clip(variance, 1e-9, 16))
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
     error = sd * nodes + sd**2 / 2
@@ -78,7 +78,7 @@ def _variances(estimates: np.ndarray) -> np.ndarray:
 
 
 def _has_heavy_tail(estimates: np.ndarray) -> bool:
-    """Whether the largest estimates lie far beyond what the bulk of them would lead one to expect."""
+    """Whether the largest estimates lie far beyond what the bulk would lead one to expect."""
     estimates = estimates[np.isfinite(estimates).all(axis=1)]
     if estimates.size < 40:
         return False

@@ -1,4 +1,4 @@
-"""What "auto" means: the proposal, particles and correlation that pilot runs find most efficient."""
+"""What "auto" means: the proposal, particles and correlation that do best in pilot runs."""
 
 from dataclasses import dataclass, field, replace
 

@@ -87,7 +87,7 @@ class Adaptation:
         return replace(tuned, parts=parts, walk_covariance=covariance, walk_scale=float(scale))
 
     def _walk_scale(self, records: np.ndarray, noise: float) -> float:
-        """Aim at the rate that the best walk would have under this much noise, not at a fixed one."""
+        """Aim at the rate that the best walk has under this much noise, not at a fixed one."""
         accepted = records[..., ACCEPTED][records[..., INDEPENDENT] == 0]
         best_stride = -2 * ndtri((0.234 + 0.2 / len(self.walk_covariance)) / 2)
         target = 2 * ndtr(-0.5 * np.sqrt(best_stride**2 + 2 * noise))

@@ -52,8 +52,8 @@ class Mixture(NamedTuple):
         weights = np.array([part.weight for part in parts])
         weights = np.append((1 - _SAFETY_WEIGHT) * weights / weights.sum(), _SAFETY_WEIGHT)
         degrees = np.array([MOST_DEGREES] * len(parts) + [_SAFETY_DEGREES])
-        roots = [root_of(part.covariance) for part in parts]
-        roots = np.array([*roots, root_of(_SAFETY_SPREAD * whole.covariance)])
+        covariances = [*(part.covariance for part in parts), _SAFETY_SPREAD * whole.covariance]
+        roots = np.array([root_of(covariance) for covariance in covariances])
         diagonals, size = np.diagonal(roots, axis1=1, axis2=2), len(whole.mean)
         whiteners = np.linalg.inv(roots / diagonals[:, :, None]) / diagonals[:, None, :]
         constants = gammaln((degrees + size) / 2) - gammaln(degrees / 2)
@@ -122,7 +122,7 @@ def _splits(white: np.ndarray, parts: list[Gaussian]) -> list[list[Gaussian]]:
 def _improve(
     white: np.ndarray, parts: list[Gaussian], effective: float
 ) -> tuple[list[Gaussian], float]:
-    """EM steps, in which a part with few draws keeps close to the covariance that all parts share."""
+    """EM steps, in which a part with few draws keeps close to the pooled covariance."""
     size, score = white.shape[1], -np.inf
     for _ in range(25):
         terms = _log_terms(white, parts)

@@ -137,7 +137,7 @@ class WarmUp:
         )
 
     def _start(self, sampler: Sampler, chain: int) -> ChainState:
-        """Start at `init`, or twice as spread as the posterior seems, so that R-hat means something."""
+        """At `init`, or twice as spread as the posterior seems, so that R-hat means something."""
         key, rng = key_from(self.rng), self.rng
         rivals = [mode for mode in self.modes if mode.log_mass > self.modes[0].log_mass - 3]
         draws = rivals[chain % len(rivals)].draws
@@ -148,7 +148,7 @@ class WarmUp:
             elif attempt < 4:
                 position = 2 * position - draws.mean(axis=0)
             elif attempt % 2:
-                position = self.space.from_normals(rng.standard_normal(draws.shape[1]))
+                position = self.space.from_normals(rng.standard_normal(size=(1, draws.shape[1])))[0]
             state = start_chain(sampler, key, 0, position, rng)
             if np.isfinite(state.record[:2]).all():
                 return state
