@@ -28,6 +28,7 @@ FORMAT_VERSION = 1
 Fit = Any  # arviz.InferenceData under ArviZ 0.x, and xarray.DataTree from 1.0 on
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     def version(name: str) -> str:
         try:

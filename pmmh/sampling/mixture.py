@@ -79,7 +79,7 @@ def fit_gaussians(draws: np.ndarray, effective: float) -> list[Gaussian]:
     """Split a Gaussian into more, by EM, for as long as the `effective` draws can support that."""
     whole, size = moments(draws), draws.shape[1]
     root = root_of(whole.covariance)
-    white = np.linalg.solve(root, (draws[:: len(draws) // 3000 + 1] - whole.mean).T).T
+    white = _whitened(draws[:: len(draws) // 2000 + 1] - whole.mean, root)
     parts, score = _improve(white, [Gaussian(1.0, np.zeros(size), np.eye(size))], effective)
     penalty = 1.5 * (size + 1) * (size + 2) / 2 / effective
     while len(parts) < 6:
@@ -89,6 +89,10 @@ def fit_gaussians(draws: np.ndarray, effective: float) -> list[Gaussian]:
             break
         parts, score = finer, finer_score
     return [Gaussian(w, whole.mean + root @ m, root @ c @ root.T) for w, m, c in parts]
+
+
+def _whitened(rows: np.ndarray, root: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,nj->ni", np.linalg.inv(root), rows)
 
 
 def _log_terms(white: np.ndarray, parts: list[Gaussian]) -> np.ndarray:
@@ -106,7 +110,7 @@ def _splits(white: np.ndarray, parts: list[Gaussian]) -> list[list[Gaussian]]:
     weight, mean, covariance = parts[i]
     root = np.linalg.cholesky(covariance)
     members = white[np.argmax(_log_terms(white, parts), axis=0) == i] - mean
-    standard = np.linalg.solve(root, members.T).T
+    standard = _whitened(members, root)
     squares = (standard**2).sum(axis=1)
     skew = squares @ standard
     flattest = np.linalg.eigh((standard.T * squares) @ standard)[1][:, 0]

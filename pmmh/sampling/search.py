@@ -6,6 +6,7 @@ import numpy as np
 
 from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.problem import Problem
+from pmmh.sampling.climbing import climb, local_scales
 from pmmh.sampling.space import Space
 
 _FAR_BELOW = 10.0  # a mode this many log units under the best is left out
@@ -28,25 +29,27 @@ class Search:
         self.prior_scale = np.maximum(np.abs(high - low) / 2, 1e-300)
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
-        constants, log_prior = self.space.evaluate(positions)
-        return log_prior + self.approximation.log_likelihood(constants)
+        constants, log_prior = self.space.evaluate(positions.reshape(-1, self.size))
+        heights = log_prior + self.approximation.log_likelihood(constants)
+        return heights.reshape(positions.shape[:-1])
 
     def modes(self, hints: np.ndarray) -> list[Mode]:
         """The modes that matter, the heaviest first. `hints` are positions worth starting from."""
         affordable = _SEARCH_WORK / (self.approximation.cost + 1)
-        count = int(np.clip(affordable / (200 * (self.size + 1)), 3, 10 + 3 * self.size))
-        starts = self._starts(hints, count, int(np.clip(affordable / 4, 256, 1024 * self.size)))
-        if not len(
-            starts
-        ):  # the approximation breaks down everywhere: the filter must find the way
+        count = int(np.clip(affordable / (150 * (self.size + 4)), 2, 12 + 4 * self.size))
+        peaks = self._starts(hints, count, int(np.clip(affordable / 4, 256, 1024 * self.size)))
+        if not len(peaks):  # the approximation fails everywhere: the filter must find the way
             return [Mode(self.space.from_normals(self.rng.standard_normal((256, self.size))), 0.0)]
-        peaks = sorted((self._climb(start) for start in starts), key=lambda peak: -peak[1])
+        for steps in (10, 15 + 3 * self.size, 15 + 3 * self.size):
+            scales = local_scales(self.log_density, peaks, self.prior_scale)
+            peaks = climb(self.log_density, peaks, scales, steps)
+        heights = self.log_density(peaks)
         modes: list[Mode] = []
-        for position, height in peaks:
-            if height < peaks[0][1] - _FAR_BELOW or len(modes) == 4:
+        for i in np.argsort(-heights):
+            if heights[i] < heights.max() - _FAR_BELOW or len(modes) == 4:
                 break
-            if not any(_contains(mode, position) for mode in modes):
-                modes.append(self._explore(self._climb(position)[0]))
+            if not any(_contains(mode, peaks[i]) for mode in modes):
+                modes.append(self._explore(peaks[i]))
         modes.sort(key=lambda mode: -mode.log_mass)
         return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _FAR_BELOW]
 
@@ -63,42 +66,12 @@ class Search:
         starts = np.vstack([hints, [candidates[b[np.argmax(heights[b])]] for b in batches]])
         return starts[np.isfinite(self.log_density(starts))]
 
-    def _scales(self, position: np.ndarray, drop: float) -> np.ndarray:
-        """For each parameter, the longest step over which the density bends by less than `drop`."""
-        steps = self.prior_scale * 3.0 ** -np.arange(24)[:, None]  # (rung, parameter)
-        moves = (steps[:, :, None] * np.eye(self.size)).reshape(-1, self.size)
-        heights = self.log_density(np.vstack([position, position + moves, position - moves]))
-        with np.errstate(invalid="ignore"):
-            bend = np.abs(heights[1:].reshape(2, *steps.shape).sum(axis=0) - 2 * heights[0])
-        gentle = bend < drop
-        gentle[-1] = True
-        return steps[np.argmax(gentle, axis=0), np.arange(self.size)]
-
-    def _climb(self, start: np.ndarray) -> tuple[np.ndarray, float]:
-        from scipy.optimize import minimize
-
-        height = self.log_density(start[None])[0]
-        scales = self._scales(start, max(2.0, 0.01 * abs(height)))
-        probes = 1e-5 * np.vstack([np.zeros(self.size), np.eye(self.size)])
-        unit = 100.0 + len(self.approximation.course.rows)
-
-        def depth(x: np.ndarray) -> tuple[float, np.ndarray]:
-            # Far from the data the log density spans many orders of magnitude, so compress it.
-            values = -unit * np.arcsinh(self.log_density(start + scales * (x + probes)) / unit)
-            if not np.isfinite(values).all():
-                return unit * (abs(np.arcsinh(height / unit)) + 1), np.zeros(self.size)
-            return values[0], (values[1:] - values[0]) / 1e-5
-
-        options = {"maxfun": 60 + 15 * self.size, "ftol": 1e-7, "gtol": 1e-3}
-        found = minimize(depth, np.zeros(self.size), jac=True, method="L-BFGS-B", options=options)
-        peak = start + scales * found.x
-        return peak, float(self.log_density(peak[None])[0])
-
     def _explore(self, peak: np.ndarray) -> Mode:
         """Differential evolution MCMC (ter Braak, 2006), which needs no scale and no gradient."""
         rng, half = self.rng, 8 * (3 + self.size)
-        walkers = peak + 0.5 * self._scales(peak, 2.0) * rng.standard_normal((2, half, self.size))
-        heights = self.log_density(walkers.reshape(-1, self.size)).reshape(2, half)
+        scales = local_scales(self.log_density, peak[None], self.prior_scale)
+        walkers = peak + 0.5 * scales * rng.standard_normal((2, half, self.size))
+        heights = self.log_density(walkers)
         generations = 24 + 8 * self.size
         kept = []
         for generation in range(2 * generations):

@@ -1,5 +1,6 @@
 """The unconstrained scale on which chains move, taken from each prior's support."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,7 @@ def _constrain(
     prior: Prior, position: Scalar, lower: Scalar, upper: Scalar
 ) -> tuple[Scalar, Scalar]:
     """The natural value, and the log of its derivative."""
-    match tuple(np.isfinite(_ends(prior))):
+    match tuple(map(math.isfinite, _ends(prior))):
         case (True, True):
             tail = ops.exp(-abs(position))
             inset = (upper - lower) * tail / (1 + tail)
@@ -44,7 +45,7 @@ def _constrain(
 def _unconstrain(prior: Prior, value: np.ndarray) -> np.ndarray:
     lower, upper = _ends(prior)
     value = np.log(value) if prior.family == "LogUniform" else value
-    match tuple(np.isfinite((lower, upper))):
+    match math.isfinite(lower), math.isfinite(upper):
         case (True, True):
             return logit((value - lower) / (upper - lower))
         case (True, False):
