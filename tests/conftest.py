@@ -1,5 +1,6 @@
 """Fixtures that tests in several folders share."""
 
+import runpy
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 pytest.register_assert_rewrite("references")
 
 CHECKOUT = Path(__file__).parent.parent
+PROPOSALS = ["fs", "mdb", "rb-ode", "rb-lna", "rbbar-ode", "rbbar-lna", "guided", "plug-in"]
 
 
 @pytest.fixture(scope="session")
@@ -21,3 +23,15 @@ def reference_data():
         pytest.skip(f"{name} is not distributed with the project")
 
     return find
+
+
+@pytest.fixture(scope="session")
+def lindstrom():
+    """The example of a user's own bridge, as a class."""
+    return runpy.run_path(str(CHECKOUT / "examples" / "custom_bridge.py"))["Lindstrom"]
+
+
+@pytest.fixture(params=PROPOSALS)
+def proposal(request, lindstrom):
+    """Each built-in proposal, and a plug-in."""
+    return lindstrom(0.05) if request.param == "plug-in" else request.param

@@ -10,12 +10,15 @@ import numpy as np
 from scipy import stats
 
 
-def assert_mean(values, expected, standard_errors=4, max_standard_error=np.inf, *, size=None):
+def assert_mean(
+    values, expected, standard_errors=4, max_standard_error=np.inf, *, size=None, known_to=0.0
+):
     """Assert that the mean of ``values`` along the first axis is ``expected``.
 
     The tolerance is ``standard_errors`` Monte Carlo standard errors. A standard error above
     ``max_standard_error`` fails too, since such a sample could hide a wrong answer. For
-    correlated draws, ``size`` is the effective sample size.
+    correlated draws, ``size`` is the effective sample size. ``known_to`` is the error that
+    ``expected`` itself may have.
     """
     values = np.asarray(values, dtype=float)
     assert np.isfinite(values).all(), "some values are not finite"
@@ -23,13 +26,17 @@ def assert_mean(values, expected, standard_errors=4, max_standard_error=np.inf, 
     error = values.std(axis=0, ddof=1) / np.sqrt(len(values) if size is None else size)
     assert np.all(error <= max_standard_error), f"standard error {error} > {max_standard_error}"
     # An estimator with no variance is still subject to rounding.
-    tolerance = standard_errors * error + 1e-7 * np.abs(expected)
+    tolerance = standard_errors * error + known_to + 1e-7 * np.abs(expected)
     assert np.all(np.abs(mean - expected) <= tolerance), f"{mean} ± {error} is not {expected}"
 
 
-def assert_unbiased(log_estimates, log_likelihood, max_standard_error=0.02):
-    """Assert that the estimates of a likelihood, not their logs, have the right mean."""
-    assert_mean(np.exp(np.asarray(log_estimates) - log_likelihood), 1.0, 4, max_standard_error)
+def assert_unbiased(log_estimates, log_likelihood, max_standard_error=0.02, *, known_to=0.0):
+    """Assert that the estimates of a likelihood, not their logs, have the right mean.
+
+    ``known_to`` is the error that the reference ``log_likelihood`` itself may have.
+    """
+    ratios = np.exp(np.asarray(log_estimates) - log_likelihood)
+    assert_mean(ratios, 1.0, 4, max_standard_error, known_to=known_to)
 
 
 def euler_steps(start, end, dt):

@@ -75,9 +75,9 @@ def _binomial(x: Scalar, n: Scalar, p: Scalar) -> Scalar:
     return _within(x, 0, n, ways + _x_log_y(x, p) + _x_log_y(n - x, 1 - p))
 
 
-def _exact(x: Scalar, value: Scalar) -> Scalar:
+def _exact(x: Scalar, value: Scalar, rounding: Scalar = 1e-11) -> Scalar:
     """The step that reached `x` has added its density. Here a path that missed it is dropped."""
-    return where(abs(x - value) <= 1e-9 * abs(x) + 1e-11, 0.0, -np.inf)
+    return where(abs(x - value) <= 1e-9 * abs(x) + rounding, 0.0, -np.inf)
 
 
 LOG_DENSITIES: dict[str, Callable[..., Scalar]] = {
@@ -135,10 +135,17 @@ def gaussian_log_density(residual: np.ndarray, spread: linalg.Factor, seen: list
 
 
 def observation_log_density(
-    observation: Observation, point: Point, values: np.ndarray, seen: list
+    observation: Observation, point: Point, values: np.ndarray, seen: list, trace: Scalar = 0.0
 ) -> Scalar:
-    """The density of those of an observation's `values` that are `seen`."""
+    """The density of those of an observation's `values` that are `seen`.
+
+    `trace` is a variance that is negligible on the scale of an `Exact` column.
+    """
     arguments = linalg.vector(map(point.evaluate, observation.arguments))
+    if observation.family == "Exact":
+        # Rounding error follows the size of the terms and of the steps, however small the value.
+        terms = sum(abs(point.gradient(observation.arguments[0]) * point.state))
+        arguments = linalg.vector([*arguments, 1e-12 * terms + 1e-4 * ops.sqrt(trace)])
     if observation.family != "MvNormal":
         return where(seen[0], LOG_DENSITIES[observation.family](values[0], *arguments), 0.0)
     size = len(values)

@@ -97,14 +97,17 @@ class Estimator:
         """Whether a run stays within `most_work`, and correlated normals within modest memory."""
         return self.cost <= most_work and (not rho or 8 * self.normals <= limits.MEMORY_BYTES / 50)
 
-    def open(self, record: np.ndarray | None = None) -> Filter:
-        """Compile if need be, and allocate. `record` lists the stations whose states to keep."""
+    def open(self, record: np.ndarray | None = None, *, ancestry: bool = False) -> Filter:
+        """Compile if need be, and allocate.
+
+        `record` lists the stations whose states to keep. Tracing a path back needs the `ancestry`.
+        """
         program, count, groups = self.program, self.particles, groups_for(self.particles)
         course = Course(*(np.require(table, requirements=["C", "W"]) for table in self.course))
         longest = int(np.diff(course.legs).max(initial=0)) + 1
         tile = int(np.clip(2**12 // max(longest * program.node_slots, 1), 2, 8))
         kept = 0 if record is None else len(record)
-        stops = len(course.rows) if kept and self.resample_below > 0 else 0
+        stops = len(course.rows) if ancestry else 0
         check_memory(
             count * (2 * program.particle_slots + 5 + kept * program.states + stops)
             + longest * tile * program.node_slots * LANES
@@ -112,7 +115,7 @@ class Estimator:
             f"A filter with {count:,} particles",
             "Use fewer particles or paths, or a larger dt.",
         )
-        slots = np.full(course.stations if kept else 0, -1)
+        slots = np.full(0 if record is None else course.stations, -1)
         if record is not None:
             slots[record] = np.arange(kept)
         tape = buffer(kept, groups, program.states, LANES)
@@ -170,7 +173,7 @@ class Estimator:
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `estimate`, with one path (station, state) from each filter, or NaN if it died."""
         paths = np.full((len(constants), len(stations), self.program.states), np.nan)
-        return self._run(self.open(stations), constants, rng, paths), paths
+        return self._run(self.open(stations, ancestry=True), constants, rng, paths), paths
 
     def inspect(
         self, constants: np.ndarray, rng: np.random.Generator, record: np.ndarray | None = None

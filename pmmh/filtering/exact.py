@@ -62,7 +62,8 @@ def classify(system: System, values: np.ndarray) -> ExactValues:
             on_bound = {state.symbol: bound}
             if np.isinf(bound) or not (level := expression.subs(on_bound)).is_number:
                 continue
-            rows = LOG_DENSITIES["Exact"](values[:, i], float(level)) == 0
+            rounding = 1e-4 * np.sqrt(trace[:, i])
+            rows = LOG_DENSITIES["Exact"](values[:, i], float(level), rounding) == 0
             side[rows, i] = sign
             frozen = [j for j, other in exact.items() if _is_frozen(system, other, on_bound)]
             pinned = seen & rows[:, None] & (side == 0) & ~early.any(axis=1, keepdims=True)

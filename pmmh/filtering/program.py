@@ -199,7 +199,8 @@ class _Tracer:
         for observation in self.system.observations:
             columns = [self.system.columns.index(name) for name in observation.columns]
             seen = [flag > 0 for flag in row["seen"][columns]]
-            gain = gain + observation_log_density(observation, point, row["value"][columns], seen)
+            values, trace = row["value"][columns], row["trace_of_noise"][columns[0]]
+            gain = gain + observation_log_density(observation, point, values, seen, trace)
         gain = ops.where(ops.all_finite(state), gain, np.nan)
         particles["state"] = state = ops.choose(row["reset"] > 0, point.reset(state), state)
         if self.guide is not None:
