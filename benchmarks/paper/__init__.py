@@ -1,0 +1,1 @@
+"""The simulation study of Malory and Sherlock, with forward simulation and guided added."""
