@@ -3,6 +3,7 @@
 from pmmh.analysis.figures.fits import filter_health, prior_posterior
 from pmmh.analysis.figures.forecasts import forecast
 from pmmh.analysis.figures.proposals import efficiency, filter_ess, paths, posteriors
+from pmmh.analysis.figures.ranks import ranks
 
 __all__ = [
     "efficiency",
@@ -12,4 +13,5 @@ __all__ = [
     "paths",
     "posteriors",
     "prior_posterior",
+    "ranks",
 ]

@@ -1,21 +1,27 @@
-"""A whole run: warm-up, then draws, with progress and interruption."""
+"""A whole run: warm-up, then draws, with progress, checkpoints and interruption."""
 
+import contextlib
+import importlib
+import os
 import sys
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from pmmh.arguments import whole_number
-from pmmh.bridges import BUILT_IN
 from pmmh.data import Series
 from pmmh.filtering.estimator import check_memory
 from pmmh.model.system import System
 from pmmh.sampling.chain import POSITION
-from pmmh.sampling.executors import open_pool, run_chains
+from pmmh.sampling.checkpoint import Checkpoint
+from pmmh.sampling.executors import Pool, open_pool, run_chains
 from pmmh.sampling.fit import Fit, build_fit
+from pmmh.sampling.identity import uses_plug_in
 from pmmh.sampling.options import Options
+from pmmh.sampling.termination import deferring_sigterm
 from pmmh.sampling.warmup import Warm, WarmUp
 
 
@@ -27,30 +33,84 @@ def run_sampler(
     cores: int | None = None,
     executor: Any = None,
     progressbar: bool = False,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Fit:
     """Warm up and draw. After Ctrl-C it returns the draws so far."""
     cores = None if cores is None else whole_number("cores", cores)
     numbers = options.chains * (options.draws + options.tune) * (POSITION + len(system.priors))
     check_memory(3 * numbers, f"{options.draws:,} draws", "Ask for fewer, and thin them.")
 
-    def bar(description: str, total: int) -> tqdm:
-        layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}]"
-        return tqdm(desc=description, total=total, disable=not progressbar, bar_format=layout)
+    file = None if checkpoint is None else Checkpoint(checkpoint, system, series, options)
+    warm = file.load() if file else None
 
     with open_pool(executor, cores) as pool:
-        with bar("Warm-up", options.chains * options.tune) as progress:
-            warm = WarmUp(system, series, options).run(pool, progress.update)
+        if warm is None:
+            with progress_bar("Warm-up", options.chains * options.tune, progressbar) as progress:
+                warm = WarmUp(system, series, options).run(pool, progress.update)
+        elif progressbar:
+            print(f"Resuming from {checkpoint}, after {_done(warm)} draws.", file=sys.stderr)
         if progressbar:
             print(describe(warm.chosen), file=sys.stderr)
         try:
-            with bar("Sampling", options.chains * options.draws) as progress:
-                run_chains(pool, warm.sampler, warm.chains, options.draws, progress.update)
+            with _saving(file, warm) as between_pieces:
+                _draw(pool, warm, options.draws, progressbar, between_pieces)
         except KeyboardInterrupt:
-            if (done := min(chain.draws for chain in warm.chains)) == 0:
+            if _done(warm) == 0:
                 raise
+            done = min(_done(warm), options.draws)
             warnings.warn(f"Interrupted after {done} of {options.draws} draws.", stacklevel=3)
     return _fit_of(system, series, options, warm)
+
+
+def progress_bar(description: str, total: int, shown: bool, done: int = 0) -> tqdm:
+    layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}]"
+    is_watched = "ipykernel" in sys.modules or (shown and sys.stderr.isatty())
+    return tqdm(
+        desc=description,
+        total=total,
+        initial=done,
+        disable=not shown,
+        bar_format=layout,
+        mininterval=0.1 if is_watched else 10,  # a log file needs few updates
+    )
+
+
+def _done(warm: Warm) -> int:
+    return min(chain.draws for chain in warm.chains)
+
+
+@contextlib.contextmanager
+def _saving(file: Checkpoint | None, warm: Warm) -> Iterator[Callable[[], None]]:
+    """Save now, at intervals through the yielded function, and however the block ends."""
+    if file is None:
+        yield lambda: None
+        return
+    with deferring_sigterm() as stop_if_asked:
+
+        def between_pieces() -> None:
+            stop_if_asked()
+            file.save_if_due(warm)
+
+        try:
+            file.save(warm)
+            yield between_pieces
+        finally:
+            file.save(warm)
+
+
+def _draw(
+    pool: Pool, warm: Warm, draws: int, progressbar: bool, between_pieces: Callable[[], None]
+) -> None:
+    # The result needs ArviZ, whose import takes seconds that must not come after a Ctrl-C.
+    importlib.import_module("arviz")
+    done = sum(min(chain.draws, draws) for chain in warm.chains)
+    with progress_bar("Sampling", len(warm.chains) * draws, progressbar, done) as progress:
+
+        def on_progress(new: int) -> None:
+            progress.update(new)
+            between_pieces()
+
+        run_chains(pool, warm.sampler, warm.chains, draws, on_progress)
 
 
 def describe(chosen: dict[str, Any]) -> str:
@@ -65,12 +125,11 @@ def describe(chosen: dict[str, Any]) -> str:
 
 
 def _fit_of(system: System, series: Series, options: Options, warm: Warm) -> Fit:
-    draws = min(options.draws, *(chain.draws for chain in warm.chains))
-    bridge = options.bridge
+    draws = min(options.draws, _done(warm))
     settings = {
         **warm.chosen,
         "seed": options.seed,
-        "plug_in": bridge is not None and BUILT_IN.get(bridge.name) is not bridge,
+        "plug_in": uses_plug_in(options),
         "interrupted": draws < options.draws,
         "sampling_seconds": sum(chain.seconds for chain in warm.chains),
         "options": options.as_given(),

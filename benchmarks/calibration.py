@@ -1,0 +1,81 @@
+"""Simulation-based calibration of the sampler, with a wrong sampler as the control.
+
+Run it as `python -m benchmarks.calibration`. It exits with 1 if any verdict is not the right one.
+"""
+
+import argparse
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import pmmh
+from benchmarks.measuring import print_table, progress
+from pmmh.sampling import space
+
+# Predators and prey, of which only the prey are counted.
+MODEL = pmmh.Model(
+    t0=0,
+    dt=0.25,
+    states={"prey": "LogNormal(log(70), 0.2)", "predator": 80},
+    parameters={
+        "birth": "LogNormal(log(0.5), 0.25)",
+        "death": "Gamma(9, 30)",
+        "predation": "Beta(10, 10)",
+        "noise": "LogNormal(log(8), 0.8)",
+    },
+    reactions={
+        "born": "prey -> 2 prey; birth * prey",
+        "eaten": "prey + predator -> 2 predator; predation * prey * predator / 100",
+        "dead": "predator -> ; death * predator",
+    },
+    observations={"count": "Normal(prey, noise)"},
+)
+TIMES = range(1, 7)
+_WALK = {"proposal": "mdb", "move": "random-walk", "particles": 16, "chains": 2}
+SETTINGS: dict[str, dict[str, Any]] = {
+    "plain": {**_WALK, "rho": 0},
+    "correlated": {**_WALK, "rho": 0.95},
+    "default": {},
+}
+
+
+@contextlib.contextmanager
+def without_jacobian() -> Iterator[None]:
+    """Make every sampler in this process leave out the Jacobian of its transforms."""
+    right = space._constrain
+    with mock.patch.object(space, "_constrain", lambda *arguments: (right(*arguments)[0], 0.0)):
+        yield
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--cores", type=int)
+    parser.add_argument("--figures", type=Path, help="a folder for the rank plots")
+    given = vars(parser.parse_args())
+    figures = given.pop("figures")
+    rows, as_expected = [], True
+    for name, options in (*SETTINGS.items(), ("no Jacobian", SETTINGS["default"])):
+        progress(f"Calibrating {name}")
+        is_right, started = name in SETTINGS, time.process_time()
+        with contextlib.nullcontext() if is_right else without_jacobian():
+            result = pmmh.calibrate(MODEL, TIMES, **given, **options)
+        as_expected &= result.passed == is_right
+        verdict = "passed" if result.passed else "failed"
+        counts = len(result.failures), len(result.unmixed), time.process_time() - started
+        rows.append([name, verdict, *(f"{p:.2g}" for p in result.p_values), *counts])
+        if figures:
+            figures.mkdir(parents=True, exist_ok=True)
+            pmmh.plots.ranks(result).savefig(figures / f"{name.replace(' ', '_')}.png", dpi=150)
+    header = ["Sampler", "Verdict", *result.p_values.index, "Failed", "Unmixed", "CPU seconds"]
+    print_table(f"P-values from {given['replicates']} replicates", header, rows)
+    return 0 if as_expected else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

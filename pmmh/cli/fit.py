@@ -1,0 +1,93 @@
+"""`pmmh fit`."""
+
+import math
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from pmmh.analysis.diagnosis import stored_or_new_findings
+from pmmh.analysis.findings import FitWarning
+from pmmh.analysis.report import write_report
+from pmmh.analysis.summary import summary_table
+from pmmh.api import sample
+from pmmh.cli import inputs, outputs
+from pmmh.cli.console import INTERRUPTED, describe_error, say
+from pmmh.sampling.archive import CheckpointError
+from pmmh.sampling.checkpoint import stored_seed
+from pmmh.sampling.fit import Fit, settings_of
+from pmmh.sampling.saving import replacing
+from pmmh.sampling.termination import Terminated
+
+_RESULTS = ("fit.nc", "summary.csv", "report.html")
+_TO_GO_ON = "Run the same command to go on."
+
+
+def run(given: Namespace) -> int:
+    model = inputs.model_of(given)
+    series = inputs.series_of(given, model)
+    options = inputs.sampling_options(given) | inputs.flags(given, "proposal")
+    checkpoint = given.checkpoint or given.out / "checkpoint.npz"
+    # Results beside their checkpoint are that run's, and the sampler refuses any other run.
+    is_own = checkpoint.is_file() and checkpoint.resolve().parent == given.out.resolve()
+    outputs.claim([given.out / name for name in _RESULTS], given.overwrite or is_own)
+    with inputs.executor_of(given) as executor, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the verdict follows the summary
+        draw = partial(sample, model, series, executor=executor, checkpoint=checkpoint, **options)
+        try:
+            fit = _resume_or_start(draw, checkpoint, given)
+        except Terminated:
+            say(f"Terminated. {_TO_GO_ON}")
+            raise
+    return _deliver(fit, given)
+
+
+def _resume_or_start(draw: Callable[..., Fit], checkpoint: Path, given: Namespace) -> Fit:
+    try:
+        return draw(seed=stored_seed(checkpoint) if given.seed is None else given.seed)
+    except CheckpointError as error:
+        # A --checkpoint that is no checkpoint may be any file, named by mistake.
+        if given.checkpoint:
+            raise
+        if not given.overwrite:
+            advice = "Choose another --out, or add --overwrite to replace it."
+            raise CheckpointError(error.problem, advice) from None
+        say(f"{error.problem} Replacing it.")
+    checkpoint.unlink()
+    return draw(seed=given.seed)
+
+
+def _deliver(fit: Fit, given: Namespace) -> int:
+    """The draws are saved first: nothing that comes later may cost them."""
+    draws, table, report = (given.out / name for name in _RESULTS)
+    outputs.save_netcdf(fit, draws)
+    summary, settings = summary_table(fit), settings_of(fit)
+    outputs.save_table(summary.rename_axis("parameter"), table, index=True)
+    if settings["interrupted"]:
+        report.unlink(missing_ok=True)  # it would describe other draws
+        _print_summary(summary)
+        say(f"Wrote the draws so far to {draws}. {_TO_GO_ON}")
+        return INTERRUPTED
+    _print_summary(summary)
+    print(f"\n{stored_or_new_findings(fit)!r}", flush=True)
+    seed = ["--seed", str(settings["seed"])] if given.seed is None else []
+    try:
+        with replacing(report) as draft:
+            write_report(fit, draft, command=["pmmh", *given.arguments, *seed])
+    except OSError as error:
+        stale = " The report there is an earlier one." if report.exists() else ""
+        raise ValueError(f"{describe_error(error)} The draws are safe in {draws}.{stale}") from None
+    say(f"Wrote {draws}, {table} and {report}.")
+    return 0
+
+
+def _print_summary(summary: pd.DataFrame) -> None:
+    def fixed(places: int) -> Callable[[float], str]:
+        return lambda value: f"{value:.{places}f}" if math.isfinite(value) else "-"
+
+    formats = {"ess_bulk": fixed(0), "ess_tail": fixed(0), "r_hat": fixed(3)}
+    formats |= dict.fromkeys(("mcse_mean", "mcse_sd"), "{:.2g}".format)
+    outputs.print_table(summary, formatters=formats)
