@@ -13,7 +13,7 @@ from pmmh.filtering.estimator import Estimator
 
 HOPELESS = 1e6  # the variance of an estimator that finds no finite likelihood
 _PILOT_WORK = 8e7  # for one measurement, unless that allows too few runs
-_MARGIN = 1.3  # pilots are short, and too few particles cost more than too many
+_MARGIN = 2.0  # on variances: pilots miss the tails, and too few particles cost more than too many
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,9 +70,14 @@ class Selection:
         return best.estimator
 
     def _rank(self, trial: Trial) -> float:
-        if self.variance is None:
-            return trial.price * (3 if trial.heavy_tailed else 1)
-        return trial.estimator.cost * max(trial.variance / self.variance, 1) ** 2
+        """The price of a result, raised where the pilot may have seen too little."""
+        price = trial.price
+        if self.variance is not None:
+            price = trial.estimator.cost * max(trial.variance / self.variance, 1) ** 2
+        if trial.estimator.program.name == "fs":
+            return price
+        # If one bridge has missed a mode, the others may miss it too, less visibly.
+        return price * (3 if trial.heavy_tailed else 1) * (10 if self.turned_down else 1)
 
     def _race(self) -> Trial:
         best: Trial | None = None

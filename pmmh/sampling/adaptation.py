@@ -6,7 +6,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pmmh.sampling.chain import ACCEPTED, INDEPENDENT, POSITION
-from pmmh.sampling.mixture import Gaussian, Mixture, fit_gaussians, moments, overall, root_of
+from pmmh.sampling.mixture import (
+    MOST_DEGREES,
+    Gaussian,
+    Mixture,
+    fit_gaussians,
+    moments,
+    overall,
+    root_of,
+)
 from pmmh.sampling.moves import Moves
 from pmmh.sampling.search import Mode
 
@@ -29,6 +37,15 @@ def autocorrelation_time(positions: np.ndarray) -> float:
     return max(float((2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1).max()), 1.0)
 
 
+def sticks(records: np.ndarray) -> bool:
+    """Whether some run of rejections is far longer than the acceptance rate would explain."""
+    accepted = records[..., ACCEPTED] > 0
+    if accepted.all() or not accepted.any():
+        return not accepted.any()
+    longest = max(np.diff(np.flatnonzero([True, *chain, True])).max() for chain in accepted)
+    return bool(longest > 10 + 3 * np.log(accepted.size) / -np.log1p(-accepted.mean()))
+
+
 @dataclass(frozen=True, eq=False)
 class Adaptation:
     """What warm-up believes about the posterior's shape."""
@@ -38,6 +55,7 @@ class Adaptation:
     walk_covariance: np.ndarray
     walk_scale: float = 1.0
     independent_share: float = 0.5
+    degrees: int = 8  # of freedom, of the independent proposal's parts
 
     @classmethod
     def from_modes(cls, move: str, modes: list[Mode]) -> "Adaptation":
@@ -51,7 +69,7 @@ class Adaptation:
         size = len(self.walk_covariance)
         share = {"random-walk": 0.0, "independent": 1.0}.get(self.move, self.independent_share)
         walk = self.walk_scale * 2.38 / np.sqrt(size) * root_of(self.walk_covariance)
-        return Moves(walk, share, Mixture.covering(self.parts))
+        return Moves(walk, share, Mixture.covering(self.parts, self.degrees))
 
     def updated(self, latest: np.ndarray, pooled: np.ndarray, noise: float) -> "Adaptation":
         """Learn rates from the `latest` window, and shapes from the `pooled` recent ones.
@@ -84,7 +102,13 @@ class Adaptation:
         logs = [np.log(root_of(c).diagonal()).mean() for c in (self.walk_covariance, covariance)]
         kept = tuned.walk_scale * np.exp(logs[0] - logs[1])
         scale = np.clip(kept, min(tuned.walk_scale, 1.0), max(tuned.walk_scale, 1.0))
-        return replace(tuned, parts=parts, walk_covariance=covariance, walk_scale=float(scale))
+        return replace(
+            tuned,
+            parts=parts,
+            walk_covariance=covariance,
+            walk_scale=float(scale),
+            degrees=_degrees(parts, draws, effective),
+        )
 
     def _walk_scale(self, records: np.ndarray, noise: float) -> float:
         """Aim at the rate that the best walk has under this much noise, not at a fixed one."""
@@ -107,3 +131,12 @@ class Adaptation:
         ratio = jumps[independent].mean() / (jumps[~independent].mean() + 1e-300)
         rate = records[:, 1:, ACCEPTED][independent].mean()
         return 0.95 if rate > 0.55 else 0.8 if ratio > 2 else 0.5 if ratio > 0.3 else 0.25
+
+
+def _degrees(parts: list[Gaussian], draws: np.ndarray, effective: float) -> int:
+    """Light tails waste fewer proposals, but are safe only for a posterior seen to be normal."""
+    if len(parts) > 1 or effective < 100 * draws.shape[1]:
+        return 8
+    standard = (draws - draws.mean(axis=0)) / draws.std(axis=0)
+    skew, kurtosis = (standard**3).mean(axis=0), (standard**4).mean(axis=0) - 3
+    return MOST_DEGREES if np.abs(skew).max() < 0.25 and kurtosis.max() < 0.5 else 8

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-MOST_DEGREES = 12  # of freedom: those of the fitted components
-_SAFETY_DEGREES, _SAFETY_WEIGHT, _SAFETY_SPREAD = 3, 0.06, 2.0
+MOST_DEGREES = 30  # of freedom, in any component
+_SAFETY_DEGREES, _SAFETY_WEIGHT, _SAFETY_SPREAD = 3, 0.04, 2.0
 
 
 class Gaussian(NamedTuple):
@@ -46,12 +46,12 @@ class Mixture(NamedTuple):
     log_constants: np.ndarray
 
     @classmethod
-    def covering(cls, parts: list[Gaussian]) -> "Mixture":
+    def covering(cls, parts: list[Gaussian], freedom: int = 8) -> "Mixture":
         """A t for each part, and a wide, heavy-tailed one over them all for what they miss."""
         whole = overall(parts)
         weights = np.array([part.weight for part in parts])
         weights = np.append((1 - _SAFETY_WEIGHT) * weights / weights.sum(), _SAFETY_WEIGHT)
-        degrees = np.array([MOST_DEGREES] * len(parts) + [_SAFETY_DEGREES])
+        degrees = np.array([freedom] * len(parts) + [_SAFETY_DEGREES])
         covariances = [*(part.covariance for part in parts), _SAFETY_SPREAD * whole.covariance]
         roots = np.array([root_of(covariance) for covariance in covariances])
         diagonals, size = np.diagonal(roots, axis1=1, axis2=2), len(whole.mean)

@@ -103,7 +103,9 @@ class Space:
         draws = np.nan_to_num(draws, posinf=30, neginf=-30)
         distances = np.abs(draws - np.median(draws, axis=0)) / (draws.std(axis=0) + 1e-300)
         central = draws[np.argmin((distances**2).sum(axis=1))]
-        return self.constants(np.vstack([central, rng.permutation(draws)[:11]]))
+        # Chains stick in the tails, where the estimator is noisiest, so the points lean that way.
+        others = central + 1.2 * (rng.permutation(draws)[:11] - central)
+        return self.constants(np.vstack([central, others]))
 
     def natural(self, positions: np.ndarray) -> np.ndarray:
         flat = positions.reshape(-1, len(self.priors))

@@ -11,13 +11,13 @@ from pmmh.errors import ModelError
 from pmmh.filtering.estimator import check_memory
 from pmmh.filtering.explanations import explain_failure
 from pmmh.filtering.normals import key_from
-from pmmh.filtering.pilot import Trial
+from pmmh.filtering.pilot import Trial, measure
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.selection import Selection
 from pmmh.filtering.step_size import describe_dt, halve_until_settled, halving_differences
 from pmmh.model import check_parameters
 from pmmh.model.system import System
-from pmmh.sampling.adaptation import Adaptation, autocorrelation_time
+from pmmh.sampling.adaptation import Adaptation, autocorrelation_time, sticks
 from pmmh.sampling.chain import LOG_LIKELIHOOD, POSITION, ChainState, Sampler, start_chain
 from pmmh.sampling.executors import Chain, Pool, run_chains
 from pmmh.sampling.options import Options, OverBudget
@@ -25,7 +25,7 @@ from pmmh.sampling.search import Mode, Search
 from pmmh.sampling.space import Space
 
 _WINDOWS = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.55, 0.8, 1])  # their ends, as shares of `tune`
-_REVIEWS = (2, 4)  # the windows after which the estimator may be chosen again
+_REVIEWS = (2, 3, 4)  # the windows after which the estimator may be chosen again
 _HALVING_SHIFT = 0.06  # posterior sds by which halving a chosen dt may move the posterior
 _MOST_THIN, _MOST_WORK_A_DRAW = 30, 1e8
 
@@ -122,6 +122,13 @@ class WarmUp:
             raise OverBudget(trial.estimator.particles, trial.variance)
         return trial
 
+    def _strengthened(self, trial: Trial, draws: np.ndarray) -> Trial:
+        """A chain that sticks has met noise that the pilots did not, so give it more particles."""
+        larger = replace(trial.estimator, particles=2 * trial.estimator.particles)
+        if self.options.particles or not larger.fits(self.options.most_work, trial.rho):
+            return trial
+        return measure(larger, self.space.pilot_points(draws, self.rng), self.rng, trial.rho)
+
     def _check_memory(self, particles: int) -> None:
         normals = particles * len(self.problem.course.steps) * len(self.problem.system.states)
         check_memory(
@@ -184,7 +191,7 @@ class WarmUp:
         if self.options.thin is not None:
             return self.options.thin
         most = np.clip(_MOST_WORK_A_DRAW // sampler.cost, 1, _MOST_THIN)
-        return int(min(np.ceil(autocorrelation_time(records[..., POSITION:]) / 2.6), most))
+        return int(min(np.ceil(autocorrelation_time(records[..., POSITION:]) / 2.3), most))
 
     def run(self, pool: Pool, on_progress: Callable[[float], object]) -> Warm:
         """`on_progress` is told of iterations done, in the units of `tune`."""
@@ -214,10 +221,17 @@ class WarmUp:
             if window >= 2:
                 stretch = min(self._thin(sampler, windows[-1]), 8)
             draws = pooled[..., POSITION:].reshape(-1, len(self.space.priors))
-            if window in _REVIEWS and length >= 10 and _differ(piloted_at, draws):
-                fresh = self._choose(draws)
-                if restarted := self._restart(self._sampler(fresh, adaptation), states):
-                    trial, states, piloted_at = fresh, restarted, draws
+            if window not in _REVIEWS or length < 10:
+                continue
+            fresh = trial
+            if _differ(piloted_at, draws):
+                fresh, piloted_at = self._choose(draws), draws
+            elif window > _REVIEWS[0] and sticks(windows[-1]):
+                fresh = self._strengthened(trial, draws)
+            if fresh is not trial and (
+                again := self._restart(self._sampler(fresh, adaptation), states)
+            ):
+                trial, states = fresh, again
         sampler = self._sampler(trial, adaptation)
         recent = np.concatenate(windows[-2:], axis=1) if windows else np.zeros((1, 0, POSITION))
         sampler = replace(sampler, thin=self._thin(sampler, recent))
