@@ -192,17 +192,17 @@ class ScalarSDE:
         return float(np.log(masses.sum()))
 
     def exact_log_likelihood(self, initial, times, values):
-        """The log-likelihood of values seen without noise, of which the last may be on a bound.
+        """The log-likelihood of values seen without noise.
 
-        A value on a bound has the probability of being at or past it.
+        A value on a bound, which must be the edge of a cell, has the probability of being at or
+        past it.
         """
-        total = 0.0
-        for (start, end), (x, y) in zip(
-            pairwise([self.t0, *times]), pairwise([initial, *values]), strict=True
-        ):
-            points, masses = self.advance(np.array([float(x)]), np.ones(1), start, end, True)
-            last = stats.norm(*self.step(points, euler_steps(start, end, self.dt)[-1][1]))
-            lower, upper = self.bounds
-            term = last.cdf(y) if y == lower else last.sf(y) if y == upper else last.pdf(y)
-            total += np.log(masses @ term)
-        return float(total)
+        points, masses = np.array([float(initial)]), np.ones(1)
+        for (start, end), y in zip(pairwise([self.t0, *times]), values, strict=True):
+            points, masses = self.advance(points, masses, start, end, y not in self.bounds)
+            if y in self.bounds:
+                masses = masses * (np.clip(points, *self.bounds) == y)
+            else:
+                last = self.step(points, euler_steps(start, end, self.dt)[-1][1])
+                points, masses = np.array([float(y)]), np.array([masses @ stats.norm.pdf(y, *last)])
+        return float(np.log(masses.sum()))

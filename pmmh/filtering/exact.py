@@ -47,7 +47,7 @@ def _slopes(system: System, expression: sympy.Expr) -> list[sympy.Expr]:
 def classify(system: System, values: np.ndarray) -> ExactValues:
     seen = ~np.isnan(values)
     side, early, change, trace = (np.zeros(values.shape) for _ in range(4))
-    counted = np.zeros(values.shape[1], dtype=bool)
+    counted, absorbed = np.zeros((2, values.shape[1]), dtype=bool)
     exact = exact_columns(system)
     for i in exact:
         change[seen[:, i], i] = np.abs(np.diff(y := values[seen[:, i], i], prepend=y[:1]))
@@ -66,12 +66,16 @@ def classify(system: System, values: np.ndarray) -> ExactValues:
             rows = LOG_DENSITIES["Exact"](values[:, i], float(level), rounding) == 0
             side[rows, i] = sign
             frozen = [j for j, other in exact.items() if _is_frozen(system, other, on_bound)]
+            absorbed[i] |= sign == 1 and i in frozen
             pinned = seen & rows[:, None] & (side == 0) & ~early.any(axis=1, keepdims=True)
             pinned[:, np.setdiff1d(range(values.shape[1]), frozen)] = False
             early[pinned] = early[pinned.any(axis=1), i] = 1
         counted[i] = state.species and _slopes(system, expression).count(1) == 1
     loose = (side != 0) | (early > 0)
     slack = (loose * np.where(counted, _SLACK_IN_INDIVIDUALS, _SLACK_SHARE * change)) ** 2
+    # A species that dies out stops within about an individual of its bound. Any other state may
+    # end far past it, and aiming at the bound would miss those paths with no sign in the variance.
+    slack[(side != 0) & ~(counted & absorbed & (side == 1))] = 0
     return ExactValues(side, early, seen & ~(loose & (slack == 0)), slack, trace)
 
 
