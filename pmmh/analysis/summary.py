@@ -72,8 +72,10 @@ def pareto_k(log_weights: np.ndarray) -> float:
             return float(arviz.psislw(log_weights)[1])
         from arviz_stats.base import array_stats
 
+        # Given logs, 1.3 fits the tail of the logs themselves.
+        weights = np.exp(log_weights)[None]
         try:
-            k = array_stats.pareto_khat(log_weights[None], r_eff=1, tail="right", log_weights=True)
-        except ValueError:  # it refuses a tail with too few distinct values, as 0.x does by inf
-            return np.inf
-        return float(k)
+            k = float(array_stats.pareto_khat(weights, r_eff=1, tail="right"))
+        except ValueError:
+            k = np.nan
+        return np.inf if np.isnan(k) else k  # as 0.x answers where there is no tail to fit

@@ -149,8 +149,13 @@ def _last_seen(fitted: Fitted) -> float:
 def _quantiles(draws: xr.DataArray) -> np.ndarray:
     """(level, time), passing over lost paths."""
     values = draws.transpose(..., "time").to_numpy().reshape(-1, draws.sizes["time"])
+    quantile = np.nanquantile if np.isnan(values).any() else np.quantile
     with warnings.catch_warnings(action="ignore"):  # of times at which all are lost
-        return (np.nanquantile if np.isnan(values).any() else np.quantile)(values, _LEVELS, axis=0)
+        if not (values % 1 > 0).any():
+            # Spread each count over its unit cell, or small counts would give staircases.
+            spread = values + np.random.default_rng(0).uniform(-0.5, 0.5, (len(values), 1))
+            values = np.clip(spread, np.nanmin(values, axis=0), np.nanmax(values, axis=0))
+        return quantile(values, _LEVELS, axis=0)
 
 
 def _draw_panel(ax: Any, panel: Panel, fitted: Fitted, prediction: xr.Dataset) -> None:
