@@ -22,4 +22,4 @@ if __name__ == "__main__":
     model = pmmh.load_model("lotka_volterra").replace(parameters={"noise": 1})
     data = pmmh.read_data(Path(__file__).parent / "data" / "lv_sd1.csv").head(20)
     proposals = ["mdb", Lindstrom(0.01), Lindstrom(0.1), "rb-lna"]
-    print(pmmh.compare_proposals(model, data, proposals, seed=1).to_string())
+    print(pmmh.compare_proposals(model, data, proposals, seed=1).round(2).to_string())

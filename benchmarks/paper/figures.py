@@ -40,7 +40,7 @@ def pairwise(table: pd.DataFrame) -> Figure:
         low, high = ax.get_ylim()
         ax.set(yscale="log", ylim=(min(max(low, ax.dataLim.y0 / 1.3), 0.45), max(high * 1.3, 2.2)))
         _plain_ticks(ax)
-    return _finish(figure, axes, 3, table, "Ratio of ESS a second")
+    return _finish(figure, axes, 3, table, "Ratio of ESS/s")
 
 
 def raw(table: pd.DataFrame, column: str, label: str) -> Figure:

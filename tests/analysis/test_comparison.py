@@ -235,3 +235,18 @@ def test_a_table_survives_csv_and_plots_say_what_it_lost(table):
         pmmh.plots.posteriors(again)
     with pytest.raises(ValueError, match="No row"):
         pmmh.plots.posteriors(table.loc[["Broken"]])
+
+
+def test_an_edited_plug_in_is_not_served_its_old_kernel(lindstrom):
+    def weights(bridge):
+        run = pmmh.sample_bridges(MODEL, {"mu": 0}, 1, {"y": 2}, proposal=bridge, paths=8, seed=1)
+        return run.log_weights
+
+    class Edited(lindstrom):
+        pass
+
+    bridge = Edited(0.5)
+    assert np.ptp(weights(bridge)) > 0.1
+    # Without the widening it is exact for Brownian motion, and all weights are equal.
+    Edited.lookahead = lambda self, step: lindstrom(0).lookahead(step)
+    assert np.ptp(weights(bridge)) < 1e-9

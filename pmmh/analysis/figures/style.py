@@ -23,7 +23,7 @@ _PROPOSALS = {
     "rbbar-lna": (r"$\overline{\mathrm{RB}}$-LNA", "#d55e00"),
     "guided": ("Guided", "#009e73"),
 }
-_FREE_HUES = (0.2, 0.5, 0.7, 0.78, 0.97)  # those that the palette leaves
+_FREE_HUES = (0.78, 0.2, 0.69, 0.86, 0.99)  # those that the palette leaves
 
 
 def colour_of(proposal: str) -> str:
