@@ -32,6 +32,21 @@ class Constraint(NamedTuple):
     one_sided: bool
 
 
+class Brake(NamedTuple):
+    """A bound of a state at which some observed columns stop moving."""
+
+    state: int
+    bound: float
+    side: int  # 1 for a lower bound, -1 for an upper one
+    frozen: tuple[int, ...]
+
+    def nearness(self, mean: np.ndarray, root: np.ndarray) -> Scalar:
+        """From 0 to 1: about how likely a step is to reach it."""
+        sd = ops.sqrt(root[self.state] @ root[self.state]) + 1e-300
+        distance = self.side * (mean[self.state] - self.bound) / sd
+        return ops.exp(-0.5 * ops.maximum(distance - 1, 0.0) ** 2)
+
+
 class Pinned(NamedTuple):
     z: np.ndarray
     log_weight: Scalar
@@ -108,21 +123,26 @@ def pin(z: np.ndarray, wanted: list[Constraint]) -> Pinned:
 
 
 def land(
-    z: np.ndarray, coin: np.ndarray, wanted: list[Constraint], is_last: Any, landed: Scalar
+    z: np.ndarray,
+    coin: np.ndarray,
+    wanted: list[Constraint],
+    is_last: Any,
+    landed: Scalar,
+    braking: Scalar,
 ) -> tuple[np.ndarray, Scalar, Scalar]:
-    """A step towards a value on a bound: return z, a log weight, and whether it has landed early.
+    """A step that may reach a bound: return z, a log weight, and whether it has landed early.
 
     Before the last step a particle lands by chance, with the weights corrected for the odds. Paths
     are thereby sorted by the last step in which the frozen states moved, and each is counted once.
-    `coin` is `COIN_NORMALS` more normals.
+    `coin` is `COIN_NORMALS` more normals, and `braking` the nearness of any brake.
     """
     may_land = sum(ops.where(c.active & c.early, 1.0, 0.0) for c in wanted) * (1 - landed)
     early = [c._replace(active=c.active & c.early) for c in wanted]
     # Only one bound takes part in an early landing, so each is judged after the equalities alone.
     equalities = [c for c in early if not c.one_sided]
-    closeness = math.prod(
-        ops.where(c.active, pin(z, [*equalities, c]).closeness, 1.0) for c in early if c.one_sided
-    )
+    closeness = pin(z, equalities).closeness * braking  # if the data show no bound to be reached
+    for each in early[len(equalities) :]:
+        closeness = ops.where(each.active, pin(z, [*equalities, each]).closeness, closeness)
     chance = ops.where(may_land > 0, ops.minimum(2 * closeness, 0.9), 0.0)
     chance = ops.where(is_last, 1.0, chance)
     lands = is_last | (-0.5 * (coin @ coin) < ops.log(chance))  # the left is a uniform's log

@@ -1,6 +1,5 @@
 """Any observation as a linear Gaussian one, for bridges to aim at. Weights use the true density."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,31 +34,45 @@ def _multiplicative(y: Scalar, median: Scalar, sd: Scalar) -> tuple[Scalar, Scal
     return near * (1 + ops.log(y / near)), (near * sd) ** 2
 
 
-def _gaussian_form(
-    observation: Observation, system: System, point: Point
-) -> tuple[sympy.Expr, Callable[[Scalar, Scalar], tuple[Scalar, Scalar]]]:
-    """Return the location h(x), and a function from (y, h) to a stand-in for y and its variance."""
+def locations_of(observation: Observation, system: System) -> tuple[sympy.Expr, ...]:
+    """For each column, the function h of the state that its value lies around."""
     first, *others = observation.arguments
-    values = [point.evaluate(argument) for argument in observation.arguments]
     match observation.family:
-        case "Exact":
-            return first, lambda y, h: (y, 0.0)
-        case "Normal":
-            return first, lambda y, h: (y, values[1] ** 2)
+        case "MvNormal":
+            return observation.arguments[: len(observation.columns)]
         case "LogNormal" if any(_uses_states(x, system) for x in first.atoms(sympy.log)):
-            return sympy.exp(first), lambda y, h: _multiplicative(y, h, values[1])
-        case "LogNormal":
-            return first, lambda y, h: (ops.log(y), values[1] ** 2)
-        case "StudentT":  # an outlier pulls weakly
-            return others[0], lambda y, h: (y, values[2] ** 2 + (y - h) ** 2 / values[0])
+            return (sympy.exp(first),)  # the median, which is often linear
+        case "StudentT":
+            return (others[0],)
         case "Gamma":
-            return first / others[0], lambda y, h: _multiplicative(y, h, values[0] ** -0.5)
-        case "Poisson":
-            return first, lambda y, h: (y, _count_mean(y, h))
-        case "NegativeBinomial":
-            return first, lambda y, h: (y, _count_mean(y, h) + _count_mean(y, h) ** 2 / values[1])
+            return (first / others[0],)
         case "Binomial":
-            return first * others[0], lambda y, h: (y, _count_mean(y, h) * (1 - values[1]) + 0.25)
+            return (first * others[0],)
+    return (first,)
+
+
+def _stand_in(
+    observation: Observation, location: sympy.Expr, point: Point, y: Scalar
+) -> tuple[Scalar, Scalar]:
+    """A value and a variance that say about the location what `y` does, near `point`."""
+    h, arguments = point.evaluate(location), [point.evaluate(x) for x in observation.arguments]
+    match observation.family:
+        case "Normal":
+            return y, arguments[1] ** 2
+        case "LogNormal" if location == observation.arguments[0]:
+            return ops.log(y), arguments[1] ** 2
+        case "LogNormal":
+            return _multiplicative(y, h, arguments[1])
+        case "StudentT":  # an outlier pulls weakly
+            return y, arguments[2] ** 2 + (y - h) ** 2 / arguments[0]
+        case "Gamma":
+            return _multiplicative(y, h, arguments[0] ** -0.5)
+        case "Poisson":
+            return y, _count_mean(y, h)
+        case "NegativeBinomial":
+            return y, _count_mean(y, h) + _count_mean(y, h) ** 2 / arguments[1]
+        case "Binomial":
+            return y, _count_mean(y, h) * (1 - arguments[1]) + 0.25
     raise AssertionError(observation.family)
 
 
@@ -88,16 +101,14 @@ def linearise(equations: Equations, row: Port, state: np.ndarray, *, soft: bool 
     locations: list[sympy.Expr] = []
     for observation in system.observations:
         i, size = len(locations), len(observation.columns)
+        locations += locations_of(observation, system)
         if observation.family == "MvNormal":
-            locations += observation.arguments[:size]
             entries = linalg.vector(map(point.evaluate, observation.arguments[size:]))
             covariance[i : i + size, i : i + size] = entries.reshape(size, size)
-            continue
-        location, approximate = _gaussian_form(observation, system, point)
-        locations.append(location)
-        values[i], covariance[i, i] = approximate(values[i], point.evaluate(location))
-        if observation.family == "Exact":
+        elif observation.family == "Exact":
             covariance[i, i] = row["slack"][i] + (row["trace_of_noise"][i] if soft else 0.0)
+        else:
+            values[i], covariance[i, i] = _stand_in(observation, locations[i], point, values[i])
 
     matrix = np.zeros((len(values), len(state)), dtype=object)
     aims = [flag > 0 for flag in row["aim"]]

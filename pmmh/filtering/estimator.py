@@ -70,7 +70,7 @@ class Estimator:
     def normals(self) -> int:
         """How many one run takes."""
         program, course = self.program, self.course
-        coins = COIN_NORMALS * np.diff(course.legs)[course.on_bound].sum()
+        coins = COIN_NORMALS * np.diff(course.legs)[course.landings].sum()
         each = program.initial_normals + program.step_normals * len(course.steps) + int(coins)
         return LANES * (groups_for(self.particles) * each + len(course.rows))
 
@@ -81,7 +81,7 @@ class Estimator:
         groups = groups_for(self.particles)
         tile = min(groups, 8)
         steps, rows = len(course.steps), len(course.rows)
-        landings = np.diff(course.legs)[course.on_bound].sum() if program.landing else 0
+        landings = np.diff(course.legs)[course.landings].sum() if program.landing else 0
         each_step = program.step.cost(tile) + sum(sweep[2].cost(tile) for sweep in program.sweeps)
         each_row = sum(k.cost(tile) for k in (program.last_step, program.weigh, program.normalise))
         each_row += tile * LANES * (400 if self.sort else 40)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from pmmh.bridges.pinning import Brake
 from pmmh.compiler.equations import Equations, derivative, fixed_constants
 from pmmh.data import Series
 from pmmh.errors import DataError, ModelError
@@ -44,39 +45,63 @@ def _slopes(system: System, expression: sympy.Expr) -> list[sympy.Expr]:
     return [derivative(expression, state.symbol) for state in system.states]
 
 
+def brakes(system: System) -> list[Brake]:
+    """The bounds at which some `Exact` column has no noise."""
+    exact = exact_columns(system)
+    found = []
+    for index, state in enumerate(system.states):
+        for bound, side in (state.lower, 1), (state.upper, -1):
+            if np.isfinite(bound):
+                at = {state.symbol: bound}
+                frozen = tuple(i for i, each in exact.items() if _is_frozen(system, each, at))
+                found += [Brake(index, bound, side, frozen)] if frozen else []
+    return found
+
+
+def _sole_state(system: System, expression: sympy.Expr) -> int | None:
+    involved = [i for i, state in enumerate(system.states) if expression.has(state.symbol)]
+    return involved[0] if len(involved) == 1 else None
+
+
 def classify(system: System, values: np.ndarray) -> ExactValues:
     seen = ~np.isnan(values)
-    side, early, change, trace = (np.zeros(values.shape) for _ in range(4))
-    counted, absorbed = np.zeros((2, values.shape[1]), dtype=bool)
-    exact = exact_columns(system)
-    for i in exact:
+    side, change, trace = (np.zeros(values.shape) for _ in range(3))
+    shows = np.full(values.shape[1], -1)  # the state that a column shows by itself
+    counted = np.zeros(values.shape[1], dtype=bool)
+    for i, expression in exact_columns(system).items():
         change[seen[:, i], i] = np.abs(np.diff(y := values[seen[:, i], i], prepend=y[:1]))
         sizes = [x[x > 0] for x in (change[:, i], np.abs(y), np.ones(1))]
-        trace[:, i] = (1e-5 * np.median(next(x for x in sizes if len(x)))) ** 2
-    for i, expression in exact.items():
-        involved = [state for state in system.states if expression.has(state.symbol)]
-        if len(involved) != 1:
+        scale = np.median(next(x for x in sizes if len(x)))
+        trace[:, i] = (1e-5 * scale) ** 2
+        if (index := _sole_state(system, expression)) is None:
             continue
-        (state,) = involved
+        shows[i], state = index, system.states[index]
+        counted[i] = state.species and derivative(expression, state.symbol) == 1
         for bound, sign in (state.lower, 1), (state.upper, -1):
-            on_bound = {state.symbol: bound}
-            if np.isinf(bound) or not (level := expression.subs(on_bound)).is_number:
-                continue
-            rounding = 1e-4 * np.sqrt(trace[:, i])
-            rows = LOG_DENSITIES["Exact"](values[:, i], float(level), rounding) == 0
-            side[rows, i] = sign
-            frozen = [j for j, other in exact.items() if _is_frozen(system, other, on_bound)]
-            absorbed[i] |= sign == 1 and i in frozen
-            pinned = seen & rows[:, None] & (side == 0) & ~early.any(axis=1, keepdims=True)
-            pinned[:, np.setdiff1d(range(values.shape[1]), frozen)] = False
-            early[pinned] = early[pinned.any(axis=1), i] = 1
-        counted[i] = state.species and _slopes(system, expression).count(1) == 1
-    loose = (side != 0) | (early > 0)
-    slack = (loose * np.where(counted, _SLACK_IN_INDIVIDUALS, _SLACK_SHARE * change)) ** 2
+            if np.isfinite(bound) and (level := expression.subs(state.symbol, bound)).is_number:
+                side[LOG_DENSITIES["Exact"](values[:, i], float(level), 1e-9 * scale) == 0, i] = (
+                    sign
+                )
+
+    certain, possible, dies_out = np.zeros((3, *values.shape), dtype=bool)
+    for brake in brakes(system):
+        own = shows == brake.state
+        stopped = np.isin(range(values.shape[1]), brake.frozen)
+        frozen = seen & (side == 0) & stopped & ~own
+        on = own & (side == brake.side)
+        dies_out |= on & stopped & counted & (brake.side == 1)
+        # One bound that the data show to be reached is enough for a row.
+        rows = on.any(axis=1) & frozen.any(axis=1) & ~certain.any(axis=1)
+        certain[rows] = (frozen | on)[rows]
+        possible |= frozen & ~(seen & own).any(axis=1, keepdims=True)
+    early = np.where(certain.any(axis=1, keepdims=True), certain, possible)
+
     # A species that dies out stops within about an individual of its bound. Any other state may
     # end far past it, and aiming at the bound would miss those paths with no sign in the variance.
-    slack[(side != 0) & ~(counted & absorbed & (side == 1))] = 0
-    return ExactValues(side, early, seen & ~(loose & (slack == 0)), slack, trace)
+    loose = np.where(side == 0, certain, dies_out)
+    slack = (loose * np.where(counted, _SLACK_IN_INDIVIDUALS, _SLACK_SHARE * change)) ** 2
+    aim = seen & ((slack > 0) | ((side == 0) & ~loose))
+    return ExactValues(side, early, aim, slack, trace)
 
 
 def _is_frozen(system: System, expression: sympy.Expr, where: dict) -> bool:

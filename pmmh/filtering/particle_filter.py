@@ -70,8 +70,11 @@ def cross_leg(f: Filter, constants: np.ndarray, stream: Stream, stop: int, group
             kernel = kernels.sweeps[sweep, 1 if i < 0 else 2]
             run(kernel, groups, (*ports, nodes[k], nodes[k + 1], nodes[length]))
 
-    landing = course.on_bound[stop]
-    station, count = 1 + stop + first, groups * (f.plan.step_normals + landing * COIN_NORMALS) * LANES
+    landing = course.landings[stop]
+    station, count = (
+        1 + stop + first,
+        groups * (f.plan.step_normals + landing * COIN_NORMALS) * LANES,
+    )
     for k in range(length + 1):
         if len(f.tape.slots):
             record(f.tape, station + k, f.swarm.particles, group, groups)

@@ -12,6 +12,7 @@ from pmmh.compiler.ports import LANES, groups_for
 from pmmh.filtering.estimator import Estimator
 
 HOPELESS = 1e6  # the variance of an estimator that finds no finite likelihood
+_ENOUGH_TO_TELL = 500  # particles, that a zero likelihood is not for lack of them
 _PILOT_WORK = 8e7  # for one measurement, unless that allows too few runs
 _MARGIN = 2.0  # on variances: pilots miss the tails, and too few particles cost more than too many
 
@@ -148,6 +149,8 @@ def size(
     trial = measure(estimator, points, rng, rho)
     for _ in range(8):
         now = trial.estimator.particles
+        if trial.variance >= HOPELESS and now >= _ENOUGH_TO_TELL:
+            break
         counts = sorted({LANES * groups_for(int(now * 1.25**k) or 1) for k in range(-6, 11)})
         options = [_resized(trial, count) for count in counts]
         options = options[:1] + [

@@ -37,7 +37,7 @@ class Course(NamedTuple):
     steps: np.ndarray  # (step, slot)
     rows: np.ndarray  # (stop, slot)
     legs: np.ndarray  # (stop + 1,): leg i is the steps from legs[i] up to legs[i + 1]
-    on_bound: np.ndarray  # (stop,): whether an Exact value there lies on a bound
+    landings: np.ndarray  # (stop,): whether the leg may end on a bound, or freeze at one
 
     @property
     def stations(self) -> int:
@@ -83,7 +83,7 @@ class Problem:
             covariates=covariates,
             slopes=slopes,
         )
-        self.course = Course(steps, rows, legs, (exact.side != 0).any(axis=1))
+        self.course = Course(steps, rows, legs, ((exact.side != 0) | exact.early).any(axis=1))
         self.pinned_at_start = tuple(
             i
             for i in exact_columns(system)

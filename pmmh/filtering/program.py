@@ -14,6 +14,7 @@ from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import Layout, Port
 from pmmh.compiler.trace import Graph, is_constant
 from pmmh.filtering.densities import observation_log_density
+from pmmh.filtering.exact import brakes
 from pmmh.filtering.initial import InitialState, random_states
 from pmmh.filtering.problem import Problem, row_layout, step_layout
 from pmmh.filtering.sweeps import lay_out
@@ -52,7 +53,7 @@ def program_for(problem: Problem, bridge: Bridge) -> Program:
     # A plug-in is traced every time, since anything that it reads may have changed.
     trace = _trace_built_in if BUILT_IN.get(bridge.name) is bridge else _trace
     return trace(
-        problem.system, bridge, problem.pinned_at_start, bool(problem.course.on_bound.any())
+        problem.system, bridge, problem.pinned_at_start, bool(problem.course.landings.any())
     )
 
 
@@ -175,8 +176,9 @@ class _Tracer:
         if pin or land:
             wanted = pinning.constraints(self.equations, self.row, mean, root, w, bounds=land)
             if land:
+                braking = sum(brake.nearness(mean, root) for brake in brakes(self.system))
                 z, log_weight, particles["landed"] = pinning.land(
-                    z, coin, wanted, step.time_left <= 0, particles["landed"]
+                    z, coin, wanted, step.time_left <= 0, particles["landed"], braking
                 )
             else:
                 z, log_weight, *_ = pinning.pin(z, wanted)

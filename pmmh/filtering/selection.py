@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pmmh.bridges import BUILT_IN, Bridge
-from pmmh.bridges.target import is_linear
+from pmmh.bridges.target import is_linear, locations_of
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.pilot import HOPELESS, Trial, log_mean, measure, size
 from pmmh.filtering.problem import Problem
 
 _CANDIDATES = ("guided", "mdb", "rb-lna", "fs")
-_PLAINLY_GOOD = 3 * LANES  # if guided needs no more particles than this, nothing else is tried
+_PLAINLY_GOOD = 8  # if this many particles give guided a variance of 1, nothing else is tried
 _CONTROL_WORK = 1e8  # for a first look for missed mass
 
 
@@ -30,6 +30,7 @@ class Selection:
     rho: float | None = 0.0
     variance: float | None = None  # to reach, in place of efficiency in a chain
     most_work: float = 1e9  # in one run
+    wary: bool = False  # of bridges, because a chain has stuck with one
     turned_down: dict[str, str] = field(default_factory=dict)  # proposal -> why
 
     def choose(self) -> Trial:
@@ -76,8 +77,19 @@ class Selection:
             price = trial.estimator.cost * max(trial.variance / self.variance, 1) ** 2
         if trial.estimator.program.name == "fs":
             return price
-        # If one bridge has missed a mode, the others may miss it too, less visibly.
-        return price * (3 if trial.heavy_tailed else 1) * (10 if self.turned_down else 1)
+        # FS has bounded weights and misses no mode, so a bridge must beat it clearly.
+        return price * (3 if trial.heavy_tailed else 1) * (4 if self._has_doubts else 2)
+
+    @property
+    def _observes_linearly(self) -> bool:
+        system = self.problem.system
+        return all(
+            is_linear(x, system) for o in system.observations for x in locations_of(o, system)
+        )
+
+    @property
+    def _has_doubts(self) -> bool:
+        return self.wary or bool(self.turned_down) or not self._observes_linearly
 
     def _race(self) -> Trial:
         best: Trial | None = None
@@ -92,7 +104,11 @@ class Selection:
             if best is None or self._rank(trial) < self._rank(best):
                 best = trial
             needs = trial.variance * trial.estimator.particles
-            if name == "guided" and needs <= _PLAINLY_GOOD / 2 and not trial.heavy_tailed:
+            if (
+                name == "guided"
+                and needs <= _PLAINLY_GOOD
+                and not (trial.heavy_tailed or self.wary)
+            ):
                 break
         assert best is not None
         return best
@@ -113,9 +129,7 @@ class Selection:
 
         Its estimates are then clearly lower than those of a less selective proposal.
         """
-        system = self.problem.system
-        linear = all(is_linear(x, system) for o in system.observations for x in o.arguments)
-        work = _CONTROL_WORK * (1 if linear else 4)
+        work = _CONTROL_WORK * (4 if self._has_doubts else 1)
         for name in ("fs", "mdb"):
             if name == trial.estimator.program.name:
                 break

@@ -43,7 +43,7 @@ def sticks(records: np.ndarray) -> bool:
     if accepted.all() or not accepted.any():
         return not accepted.any()
     longest = max(np.diff(np.flatnonzero([True, *chain, True])).max() for chain in accepted)
-    return bool(longest > 10 + 3 * np.log(accepted.size) / -np.log1p(-accepted.mean()))
+    return bool(longest > 15 + 4 * np.log(accepted.size) / -np.log1p(-accepted.mean()))
 
 
 @dataclass(frozen=True, eq=False)

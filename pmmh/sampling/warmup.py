@@ -1,5 +1,6 @@
 """Warm-up: find the posterior, choose the estimator, adapt the moves, then freeze them all."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from pmmh.data import Series
 from pmmh.errors import ModelError
 from pmmh.filtering.estimator import check_memory
-from pmmh.filtering.explanations import explain_failure
+from pmmh.filtering.explanations import explain_failure, noisiest_observation
 from pmmh.filtering.normals import key_from
 from pmmh.filtering.pilot import Trial, measure
 from pmmh.filtering.problem import Problem
@@ -20,6 +21,7 @@ from pmmh.model.system import System
 from pmmh.sampling.adaptation import Adaptation, autocorrelation_time, sticks
 from pmmh.sampling.chain import LOG_LIKELIHOOD, POSITION, ChainState, Sampler, start_chain
 from pmmh.sampling.executors import Chain, Pool, run_chains
+from pmmh.sampling.failure import best_before_failure
 from pmmh.sampling.options import Options, OverBudget
 from pmmh.sampling.search import Mode, Search
 from pmmh.sampling.space import Space
@@ -27,6 +29,7 @@ from pmmh.sampling.space import Space
 _WINDOWS = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.55, 0.8, 1])  # their ends, as shares of `tune`
 _REVIEWS = (2, 3, 4)  # the windows after which the estimator may be chosen again
 _HALVING_SHIFT = 0.06  # posterior sds by which halving a chosen dt may move the posterior
+_HOPELESS_CHAIN = 25  # a log-likelihood variance
 _MOST_THIN, _MOST_WORK_A_DRAW = 30, 1e8
 
 
@@ -50,6 +53,7 @@ class WarmUp:
         self.rng = np.random.default_rng(options.seed)
         self.notes: list[str] = []
         self.turned_down: dict[str, str] = {}
+        self.wary = False
         self.init = self._initial_positions(system)
         self.problem, self.modes = self._find_posterior(system, series)
 
@@ -114,20 +118,38 @@ class WarmUp:
             options.particles,
             rho,
             most_work=options.most_work,
+            wary=self.wary,
             turned_down=self.turned_down,
         )
         trial = selection.choose()
-        over = trial.felt_variance > 25 or trial.estimator.cost > options.most_work
+        over = trial.felt_variance > _HOPELESS_CHAIN or trial.estimator.cost > options.most_work
         if options.give_up and over:
             raise OverBudget(trial.estimator.particles, trial.variance)
         return trial
 
     def _strengthened(self, trial: Trial, draws: np.ndarray) -> Trial:
-        """A chain that sticks has met noise that the pilots did not, so give it more particles."""
+        """A chain that sticks has met noise that the pilots did not, so look for a steadier estimator."""
+        if self.options.bridge is None and not self.wary:
+            self.wary = True
+            other = self._choose(draws)
+            if other.estimator.program.name != trial.estimator.program.name:
+                self.turned_down[trial.estimator.program.name] = "its weights have a heavy tail"
+                return other
         larger = replace(trial.estimator, particles=2 * trial.estimator.particles)
         if self.options.particles or not larger.fits(self.options.most_work, trial.rho):
             return trial
         return measure(larger, self.space.pilot_points(draws, self.rng), self.rng, trial.rho)
+
+    def _warn_of_noise(self, trial: Trial) -> None:
+        """Say so now, rather than after a long run."""
+        constants = self.space.pilot_points(self.modes[0].draws, self.rng)[0]
+        culprit = noisiest_observation(self.problem, trial.estimator, constants, self.rng)
+        warnings.warn(
+            f"Even with {trial.estimator.particles:,} particles the log-likelihood has a variance "
+            f"of {trial.variance:.3g}, so the chains will hardly move. "
+            + (f"Most of it arises {culprit}." if culprit else "The model may not suit the data."),
+            stacklevel=2,
+        )
 
     def _check_memory(self, particles: int) -> None:
         normals = particles * len(self.problem.course.steps) * len(self.problem.system.states)
@@ -164,7 +186,11 @@ class WarmUp:
     def _start_all(self, sampler: Sampler) -> list[ChainState]:
         states = [self._start(sampler, 0)]
         if states[0].record[LOG_LIKELIHOOD] == -np.inf:
-            position = self.init[0] if len(self.init) else np.median(self.modes[0].draws, axis=0)
+            position = (
+                self.init[0]
+                if len(self.init)
+                else best_before_failure(self.problem, self.space, self.rng)
+            )
             constants = self.space.constants(position[None])[0]
             raise explain_failure(self.problem, sampler.estimator, constants)
         states += [self._start(sampler, chain) for chain in range(1, self.options.chains)]
@@ -200,6 +226,8 @@ class WarmUp:
         trial = self._choose(piloted_at)
         adaptation = Adaptation.from_modes(options.move, self.modes)
         states = self._start_all(self._sampler(trial, adaptation))
+        if trial.felt_variance > _HOPELESS_CHAIN and options.particles is None:
+            self._warn_of_noise(trial)
         windows: list[np.ndarray] = []
         stretch, seconds = 1, 0.0  # a chain that will be thinned warms up for longer, too
         for window, length in enumerate(np.diff(np.round(_WINDOWS * options.tune).astype(int))):
