@@ -30,9 +30,10 @@ def run(given: Namespace) -> int:
     model = inputs.model_of(given)
     series = inputs.series_of(given, model)
     options = inputs.sampling_options(given) | inputs.flags(given, "proposal")
-    checkpoint = given.checkpoint or given.out / "checkpoint.npz"
+    usual = given.out / "checkpoint.npz"
+    checkpoint = given.checkpoint or usual
     # Results beside their checkpoint are that run's, and the sampler refuses any other run.
-    is_own = checkpoint.is_file() and checkpoint.resolve().parent == given.out.resolve()
+    is_own = usual.is_file() and checkpoint.resolve() == usual.resolve()
     outputs.claim([given.out / name for name in _RESULTS], given.overwrite or is_own)
     with inputs.executor_of(given) as executor, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the verdict follows the summary

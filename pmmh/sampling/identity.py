@@ -11,6 +11,7 @@ import numpy as np
 
 from pmmh.bridges import BUILT_IN
 from pmmh.data import Series
+from pmmh.model import check_parameters
 from pmmh.model.system import System
 from pmmh.sampling.archive import Archive
 from pmmh.sampling.options import Options
@@ -23,6 +24,8 @@ def uses_plug_in(options: Options) -> bool:
 
 
 def identity_of(system: System, series: Series, options: Options) -> Archive:
+    for values in [options.init] if isinstance(options.init, Mapping) else options.init or []:
+        check_parameters(system, values, "init")
     settings = {name: value for name, value in options.as_given().items() if name != "draws"}
     header = {
         "model": {key: value for key, value in system.tables.items() if key != "name"},

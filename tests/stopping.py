@@ -1,0 +1,63 @@
+"""A small run, and ways to stop it at a chosen moment rather than after a time."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+import pandas as pd
+
+import pmmh
+
+MODEL = pmmh.load_model("lotka_volterra").replace(
+    dt=0.25,
+    parameters={
+        "c1": "LogNormal(log(0.5), 0.3)",
+        "c2": "LogNormal(log(0.0025), 0.3)",
+        "c3": 0.3,
+    },
+)
+DATA = pd.DataFrame(
+    {
+        "time": [1.0, 2, 3, 4, 5],
+        "prey": [99.0, 128, 185, 238, 320],
+        "predator": [70.0, np.nan, 81, 95, 141],
+    }
+)
+SMALL = {"draws": 120, "tune": 60, "chains": 2, "cores": 1, "dt": 0.25, "progressbar": False}
+
+
+def run(model=MODEL, data=DATA, **options):
+    return pmmh.sample(model, data, **{**SMALL, "seed": 3, **options})
+
+
+def draws_of(fit):
+    """All that the chains recorded, as (variable, chain, draw)."""
+    groups = fit["posterior"], fit["sample_stats"]
+    return np.array([group[name] for group in groups for name in sorted(group.data_vars)], float)
+
+
+def assert_same_draws(fit, expected):
+    np.testing.assert_array_equal(draws_of(fit), draws_of(expected))
+
+
+class Tripwire(Executor):
+    """Passes tasks on, and acts once: at the `count`-th task after the checkpoint appears."""
+
+    def __init__(self, executor, checkpoint, action, count=5):
+        self.executor, self.checkpoint, self.action = executor, checkpoint, action
+        self.left = count
+
+    def submit(self, *task):
+        future = self.executor.submit(*task)
+        self.left -= self.checkpoint.exists()
+        if self.left == 0:
+            self.action()
+        return future
+
+    @property
+    def has_acted(self):
+        return self.left <= 0
+
+
+def use_short_tasks(monkeypatch):
+    """Cut even a small run into many pieces."""
+    monkeypatch.setattr("pmmh.sampling.executors.WORK_AT_A_TIME", 2e4)

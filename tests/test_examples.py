@@ -1,0 +1,32 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pmmh
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
+def test_a_script_runs_from_any_folder(script, tmp_path):
+    done = subprocess.run(
+        [sys.executable, script], cwd=tmp_path, capture_output=True, text=True, timeout=1200
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.stdout.strip()
+
+
+def test_the_lynx_and_hares_fit_healthily_with_defaults():
+    model = pmmh.load_model(EXAMPLES / "lynx_hare.toml")
+    fit = pmmh.sample(model, EXAMPLES / "data" / "lynx_hare.csv", seed=1, progressbar=False)
+    assert pmmh.diagnose(fit) == []
+    # Over whole cycles, Lotka-Volterra populations average to their equilibrium.
+    draws, data = fit["posterior"], pmmh.read_data(EXAMPLES / "data" / "lynx_hare.csv")
+    for column, level in (
+        ("hare", draws.death / draws.growth),
+        ("lynx", draws.birth / draws.predation),
+    ):
+        assert abs(level.mean() - data[column][:20].mean()) < 2 * level.std()

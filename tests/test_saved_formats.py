@@ -1,0 +1,56 @@
+"""Files from every format version still open. See fixtures/README.md."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from references import assert_mean
+
+import pmmh
+from pmmh.sampling import archive, fit
+
+FIXTURES = Path(__file__).parent / "fixtures"
+OPTIONS = {"chains": 2, "tune": 300, "proposal": "guided", "particles": 8, "rho": 0.9, "thin": 4}
+NAMES = ["decay", "inflow", "sigma"]
+
+pytestmark = pytest.mark.arviz
+
+
+@pytest.fixture(params=range(1, max(archive.FORMAT_VERSION, fit.FORMAT_VERSION) + 1))
+def folder(request):
+    return FIXTURES / f"format{request.param}"
+
+
+def draws_of(fit):
+    return np.stack([fit["posterior"][name] for name in NAMES], axis=-1)
+
+
+def test_a_saved_fit_opens_and_predicts(folder):
+    import arviz as az
+
+    saved = pmmh.load_fit(folder)
+    assert list(az.summary(saved).index) == NAMES and draws_of(saved).shape == (2, 100, 3)
+    x = pmmh.predict(saved, ["2024-01-09", "2024-01-11"], seed=1)["states"].values[..., 0]
+    # After the last value there is no rain, so each of eight Euler steps shrinks the mean alike.
+    expected = x[..., 0] * (1 - 0.25 * draws_of(saved)[..., 0]) ** 8
+    assert_mean((x[..., 1] - expected).ravel(), 0, max_standard_error=0.04)
+    assert abs(x[..., 0].mean() - 1.4) < 0.2  # the value seen there, and its noise
+
+
+@pytest.mark.filterwarnings("ignore:The filter has changed", "ignore::pmmh.FitWarning")
+def test_a_saved_checkpoint_resumes_towards_the_same_posterior(folder, tmp_path):
+    import arviz as az
+
+    model, data = pmmh.load_model(folder / "model.toml"), folder / "data.csv"
+    options = OPTIONS | {"draws": 1500, "progressbar": False}
+    path = shutil.copy(folder / "checkpoint.npz", tmp_path)
+    resumed = draws_of(pmmh.sample(model, data, checkpoint=path, seed=1, **options))
+    np.testing.assert_allclose(resumed[:, :100], draws_of(pmmh.load_fit(folder)), rtol=1e-12)
+
+    runs = resumed[:, 100:], draws_of(pmmh.sample(model, data, seed=2, **options))
+    means = [each.mean(axis=(0, 1)) for each in runs]
+    errors = [[float(az.mcse(x)) for x in np.moveaxis(each, 2, 0)] for each in runs]
+    error = np.hypot(*errors)
+    assert np.all(np.abs(means[0] - means[1]) < 4 * error)
+    assert np.all(error < 0.08 * runs[1].std(axis=(0, 1)))
