@@ -64,7 +64,7 @@ def write_report(
         trim_blocks=True,
     )
     page = template.render(
-        name=fitted.model.name or "Model",
+        name=fitted.model.name or "A fitted model",
         data=_describe_data(fitted),
         findings=stored_or_new_findings(fit),
         fit_to_data=_picture(fit_to_data),

@@ -42,7 +42,7 @@ def findings(fit):
 
 
 def advised_particles(finding):
-    return int(re.search(r"Try ([\d,]+) particles", finding.advice)[1].replace(",", ""))
+    return int(re.search(r"[Tt]ry ([\d,]+) particles", finding.advice)[1].replace(",", ""))
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +95,15 @@ def test_correlation_excuses_noise(data, correlation, is_noisy):
     fit = sample(MODEL, data, proposal="fs", particles=32, draws=200, tune=200, **correlation)
     assert settings_of(fit)["log_likelihood_variance"] > 4
     assert ("noisy-likelihood" in findings(fit)) == is_noisy
+
+
+def test_sticking_under_a_quiet_likelihood_is_blamed_on_warm_up_first(data):
+    fit = sample(MODEL, data, particles=8, draws=500)
+    mu = fit["posterior"]["mu"].values
+    mu[2, 100:300] = mu[2, 100]
+    finding = pmmh.diagnose(fit)[0]
+    assert re.search(r"chain 2 stayed at one point for 20\d of its 500 draws", finding.problem)
+    assert finding.advice.index("warm-up") < finding.advice.index("32 particles")
 
 
 def test_the_observation_behind_the_noise_is_named(data):

@@ -173,7 +173,7 @@ def test_the_forecast_shows_data_hidden_states_and_dates(fit):
 def test_the_forecast_takes_an_end_and_names(fit):
     (ax,) = pmmh.plots.forecast(fit, until="2021-06-15", names=["z"]).axes
     assert ax.lines[1].get_xdata()[-1] == np.datetime64("2021-06-15")
-    with pytest.raises(ValueError, match='no column or state "Z". Did you mean "z"'):
+    with pytest.raises(ValueError, match=r'no column or state "Z"\. Did you mean "z"'):
         pmmh.plots.forecast(fit, names=["Z"])
     with pytest.raises(ValueError, match="before the end of the data"):
         pmmh.plots.forecast(fit, until="2021-06-03")

@@ -7,10 +7,10 @@ import numpy as np
 
 from pmmh.analysis.findings import Finding, round_up
 from pmmh.filtering.explanations import noisiest_observation
-from pmmh.filtering.pilot import HOPELESS, Trial, measure, size
+from pmmh.filtering.pilot import HOPELESS, measure, size
 from pmmh.sampling.fit import Fitted
 
-_TOO_NOISY = 4.0  # variance of the log-likelihood, after what correlation takes away
+_QUIET, _TOO_NOISY = 1.0, 4.0  # variance of the log-likelihood, after what correlation takes away
 _LONG_STAY, _LONG_STAY_SHARE, _LONG_STAY_DRAWS = 100, 0.05, 20  # iterations, of a chain, draws
 _LEAST_ACCEPTANCE = 0.03
 _MOST_INVALID, _MOST_DEAD_FILTERS = 0.01, 0.2
@@ -29,18 +29,21 @@ def noise(fitted: Fitted) -> Iterator[Finding]:
     if not stuck and settings["log_likelihood_variance"] <= _TOO_NOISY:
         return
     found = _measure(fitted, bool(stuck))
-    # A chain that sticks although the pilots are quiet has met the rare, very large estimates.
+    # Pilots can miss the rare, very large estimates at which a chain sticks.
     particles = round_up(max(found.enough, 4 * settings["particles"]))
-    advice = f"Try {particles:,} particles in place of {settings['particles']:,}"
-    advice += "." if settings["options"]["proposal"] == "auto" else ', or the proposal "auto".'
-    if stuck:
-        other = " If it still sticks, try a longer warm-up (tune)." * (found.felt <= _TOO_NOISY)
-        yield Finding("sticking", stuck, advice + other)
+    more = f"{particles:,} particles in place of {settings['particles']:,}"
+    more += "." if settings["options"]["proposal"] == "auto" else ', or the proposal "auto".'
+    if stuck and found.felt > _QUIET:
+        yield Finding("sticking", stuck, f"Try {more}")
+    elif stuck:
+        first = "The likelihood is seldom noisy, so begin with a longer warm-up (tune)."
+        yield Finding("sticking", stuck, f"{first} If it still sticks, try {more}")
     if found.felt > _TOO_NOISY:
         problem = f"The likelihood estimate is noisy: {_describe(found)}."
+        advice = f"Try {more}"
         if found.culprit:
             problem += f" Most of that comes from one observation: {found.culprit}."
-            advice = f"Check that value, or allow for it with a StudentT or wider noise. {advice}"
+            advice += " If that value is out of line, check it, or allow for it with a StudentT."
         yield Finding("noisy-likelihood", problem, advice)
 
 
@@ -74,7 +77,7 @@ def _measure(fitted: Fitted, stuck: bool) -> _Noise:
     trial = measure(estimator, points, rng, rho)
     if trial.felt_variance <= _TOO_NOISY and not stuck:
         return _Noise(trial.variance, trial.felt_variance, estimator.particles)
-    larger: Trial = trial
+    larger = trial
     if 2 * estimator.cost < _PILOT_WORK:
         larger = size(estimator, points, rng, most_work=_PILOT_WORK, variance=1.0)
     return _Noise(
