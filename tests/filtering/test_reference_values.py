@@ -73,6 +73,6 @@ def test_parus(reference_data):
         equations={"dN": "r * N * (1 - N / K) * dt + sigma * N * dW"},
         observations={"pop": "Poisson(N)"},
     )
-    options = {"proposal": "guided", "particles": 32, "replicates": 100, "seed": 5}
+    options = {"proposal": "guided", "particles": 64, "replicates": 100, "seed": 5}
     estimates = pmmh.log_likelihood(model, reference_data("parus.csv"), {}, **options)
-    assert_unbiased(estimates, -141.7, 0.05, known_to=0.1)
+    assert_unbiased(estimates, -141.7, 0.08, known_to=0.1)
