@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from tqdm.auto import tqdm
 
 from pmmh.arguments import whole_number
@@ -101,8 +102,9 @@ def _saving(file: Checkpoint | None, warm: Warm) -> Iterator[Callable[[], None]]
 def _draw(
     pool: Pool, warm: Warm, draws: int, progressbar: bool, between_pieces: Callable[[], None]
 ) -> None:
-    # The result needs ArviZ, whose import takes seconds that must not come after a Ctrl-C.
+    # These load what the result needs, which takes seconds that must not come after a Ctrl-C.
     importlib.import_module("arviz")
+    xr.Dataset(coords={"draw": np.arange(1)})
     done = sum(min(chain.draws, draws) for chain in warm.chains)
     with progress_bar("Sampling", len(warm.chains) * draws, progressbar, done) as progress:
 
