@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmmh.analysis.estimators import sharp_estimator
 from pmmh.analysis.findings import FitWarning
 from pmmh.analysis.summary import pareto_k
 from pmmh.arguments import Seed, seed_number, whole_number
@@ -64,7 +65,7 @@ def evidence(fit: Fit, *, draws: int = 4000, seed: Seed = None) -> Evidence:
     check_memory(draws * size * (size + 20), f"{draws:,} draws", "Ask for fewer.")
     rng = np.random.default_rng(seed_number(seed))
     proposal = _cover_posterior(fitted)
-    estimator = fitted.choose(fitted.problem, rng, _VARIANCE).estimator
+    estimator = sharp_estimator(fitted, _VARIANCE, rng).estimator
 
     positions = proposal.draw(draws, rng)
     constants, log_priors = fitted.space.evaluate(positions)

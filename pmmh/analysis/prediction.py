@@ -1,26 +1,25 @@
 """Hidden states and new observations at any times: smoothed within the data, forecast beyond."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pmmh.analysis.continuation import EulerChain
 from pmmh.analysis.findings import FitWarning
-from pmmh.analysis.smoothing import draw_states
+from pmmh.analysis.smoothing import Smoother
 from pmmh.arguments import Seed, seed_number, whole_number
-from pmmh.compiler.equations import Equations
-from pmmh.data import with_times
+from pmmh.data import Series, with_times
+from pmmh.data.grid import lay_grid
 from pmmh.errors import DataError
 from pmmh.filtering.estimator import check_memory
 from pmmh.filtering.explanations import draw_observations
-from pmmh.filtering.problem import Problem
 from pmmh.filtering.simulation import reported_states
 from pmmh.sampling.fit import Fit, Fitted
 
-_VARIANCE = 0.25  # of each filter's log-likelihood
-_FILTERS, _MOST_FILTERS = 4, 16  # for each path: usually, and where that variance is out of reach
-_TOO_NOISY = 2.0
+_TOO_NOISY = 2.0  # variance of the log-likelihood
 _NUMBERS_AT_A_TIME = 2_000_000
 
 
@@ -68,17 +67,16 @@ def predict(
         f"{chains * len(kept):,} paths at {len(rows):,} times",
         "Ask for fewer draws or times.",
     )
-    problem = Problem(system, series, fitted.settings["dt"], to_the_end=True)
-    states, observations = _draw(
-        fitted, problem, np.concatenate(fitted.constants[:, kept]), rows, rng
-    )
+    constants = np.concatenate(fitted.constants[:, kept])
+    states, observations = _draw(fitted, series, constants, rows, rng)
+    dims, shape = ("chain", "draw", "time"), (chains, len(kept), len(rows))
     return xr.Dataset(
         {
-            name: (("chain", "draw", "time", last), x.reshape(chains, len(kept), *x.shape[1:]))
-            for name, last, x in [
-                ("states", "state", states),
-                ("observations", "column", observations),
-            ]
+            "states": ((*dims, "state"), states.reshape(*shape, states.shape[2])),
+            "observations": (
+                (*dims, "column"),
+                observations.reshape(*shape, observations.shape[2]),
+            ),
         },
         coords={
             "chain": fitted.stats["chain"].to_numpy(),
@@ -87,7 +85,7 @@ def predict(
             "state": list(system.state_names),
             "column": list(system.columns),
         },
-        attrs={"dt": problem.grid.dt},
+        attrs={"dt": fitted.settings["dt"]},
     )
 
 
@@ -99,42 +97,70 @@ def evenly(available: int, wanted: int) -> np.ndarray:
 
 def _draw(
     fitted: Fitted,
-    problem: Problem,
+    series: Series,
     constants: np.ndarray,
     rows: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """States and observations, each as (path, row, name)."""
-    system, series = problem.system, problem.series
-    trial = fitted.choose(problem, rng, _VARIANCE)
-    filters = int(np.clip(_FILTERS * trial.variance, _FILTERS, _MOST_FILTERS))
+    system, grid = fitted.system, lay_grid(series, fitted.settings["dt"])
+    smoother, times = Smoother.of(fitted, rng), series.times[rows]
     states = np.empty((len(constants), len(rows), len(system.state_names)))
     observations = np.empty((len(constants), len(rows), len(system.columns)))
     batch = _NUMBERS_AT_A_TIME // (len(rows) * (len(system.states) + len(system.amplitudes))) + 1
     for first in range(0, len(constants), batch):
         part = slice(first, first + batch)
-        paths = draw_states(problem, trial.estimator, constants[part], rows, filters, rng)
-        point = Equations(system, constants[part].T[:, :, None]).at(
-            np.moveaxis(paths, 2, 0), series.times[rows], series.row_covariates[rows].T
-        )
-        states[part] = reported_states(system, paths)
-        observations[part] = draw_observations(system.observations, point, paths.shape[:2], rng)
-
-    lost = np.isnan(states).any(axis=(1, 2))
-    observations[lost] = np.nan
-    if lost.any():
-        warnings.warn(
-            f"{lost.sum()} of {len(states)} paths are NaN: at their parameters every particle blew "
-            f"up or was lost by time {series.clock.describe(series.times[-1])}. Ask for a shorter "
-            f"forecast, or fit with a smaller dt than {problem.grid.dt:g}.",
-            FitWarning,
-            stacklevel=3,
-        )
-    elif trial.variance > _TOO_NOISY:
-        warnings.warn(
-            f"The paths may be biased: with {trial.estimator.particles:,} particles the variance "
-            f"of the log-likelihood is still {trial.variance:.2g}. See what pmmh.diagnose says.",
-            FitWarning,
-            stacklevel=3,
-        )
+        chain = EulerChain(system, series, grid, constants[part])
+        with np.errstate(all="ignore"):
+            paths = _paths(smoother, chain, constants[part], times, grid.row_nodes[rows], rng)
+        lost = ~np.isfinite(paths).all(axis=0)
+        paths[:, lost] = np.nan
+        point = chain.equations.at(paths, times, series.row_covariates[rows].T)
+        drawn = draw_observations(system.observations, point, lost.shape, rng)
+        states[part] = reported_states(system, np.moveaxis(paths, 0, 2))
+        observations[part] = np.where(lost[..., None], np.nan, drawn)
+    for doubt in _doubts(smoother, series, times, states):
+        warnings.warn(doubt, FitWarning, stacklevel=3)
     return states, observations
+
+
+def _paths(
+    smoother: Smoother,
+    chain: EulerChain,
+    constants: np.ndarray,
+    times: np.ndarray,
+    nodes: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(state, path, time), where `nodes` are those at or just before the times."""
+    between, last = times > chain.grid.times[nodes], smoother.last_node
+    needed = np.unique(np.concatenate([nodes, nodes[between] + 1, [last]]))
+    past = np.moveaxis(smoother.draw(constants, needed[needed <= last], rng), 2, 0)
+    future = chain.onward(past[..., -1:], last, needed[needed > last], rng)
+    known, places = np.concatenate([past, future], axis=2), np.searchsorted(needed, nodes)
+    paths = known[..., places]
+    if between.any():
+        ends = known[..., places[between] + 1]
+        paths[..., between] = chain.within(
+            times[between], nodes[between], paths[..., between], ends, rng
+        )
+    return paths
+
+
+def _doubts(
+    smoother: Smoother, series: Series, times: np.ndarray, states: np.ndarray
+) -> Iterator[str]:
+    lost = np.isnan(states).any(axis=2)
+    if smoother.variance > _TOO_NOISY:
+        yield (
+            f"The paths may be biased: with {smoother.estimator.particles:,} particles the "
+            f"variance of the log-likelihood is still {smoother.variance:.2g}. Fit with more "
+            "particles, and mend what pmmh.diagnose finds."
+        )
+    if lost.any():
+        first = series.clock.describe(times[lost.any(axis=0)].min())
+        yield (
+            f"{lost.any(axis=1).sum()} of {len(lost)} paths blow up or are lost, the first by time "
+            f"{first}, and are NaN from then on. Ask for a shorter forecast, or fit with a smaller "
+            f"dt than {smoother.problem.grid.dt:g}."
+        )

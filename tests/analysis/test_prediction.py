@@ -8,8 +8,9 @@ import pytest
 from references import LinearSDE, Row, assert_mean
 
 import pmmh
+from pmmh.analysis import diagnosis, estimators
 from pmmh.analysis import prediction as module
-from pmmh.analysis.smoothing import draw_states
+from pmmh.analysis.smoothing import Smoother
 from pmmh.analysis.summary import mixing
 from pmmh.bridges import BUILT_IN
 from pmmh.filtering.estimator import Estimator
@@ -99,7 +100,9 @@ def test_moves_between_filters_remove_the_bias_of_one(fit, filters, is_right):
     constants = np.tile(Fitted.of(fit).constants[0, 0], (8000, 1))
     constants[:, 0] = 0.0
     poor = Estimator.build(problem, BUILT_IN["fs"], constants[0], 16)
-    states = draw_states(problem, poor, constants, np.array([1]), filters, rng)[:, 0, 0]
+    states = Smoother(problem, poor, filters).draw(constants, problem.grid.row_nodes[1:2], rng)[
+        :, 0, 0
+    ]
     exact = LinearSDE(A, np.zeros(3), B, [0, 1, 0], np.diag([1, 0, 0]), dt=0.5).kalman(
         [Row(time, y, [1, 0, 0], 0.16) for time, y in DATA.to_numpy()]
     )
@@ -120,14 +123,46 @@ def test_a_long_series_keeps_its_early_uncertainty():
     assert_mean(np.c_[errors, errors**2], [0, exact.smoothed_covariances[0, 1, 1]], 4, 0.03)
 
 
-def test_increments_run_from_the_previous_row_and_then_from_the_previous_forecast():
+@pytest.mark.parametrize("observed", [5, 1, 0])
+def test_increments_run_from_the_previous_row_and_then_from_the_previous_forecast(observed):
     model = MODEL.replace(observations={"change": "Normal(increment(x), 1e-6)"})
-    counted = pmmh.sample(model, DATA.assign(change=np.nan), **QUICK)
+    counted = pmmh.sample(model, DATA.assign(y=DATA["y"][:observed], change=np.nan), **QUICK)
     found = pmmh.predict(counted, [0, 1, 1.2, 1.5, 2, 6, 7, 9], seed=1)
     x = found["states"].sel(state="x")
     since = x.sel(time=[0, 0, 1, 1, 1, 6, 7]).values
     changes = found["observations"].sel(column="change").drop_sel(time=6).values
     np.testing.assert_allclose(changes, x.drop_sel(time=6).values - since, atol=1e-4)
+
+
+def test_forecasts_of_reactions_follow_the_simulator_at_a_bound():
+    model = pmmh.Model(
+        t0=0,
+        dt=0.25,
+        states={"X": "Gamma(2, 1)"},
+        parameters={"spare": "Normal(0, 1)"},
+        reactions={"birth": "-> X; 1 + sin(t)", "death": "X -> ; X"},
+        observations={"deaths": "Poisson(increment(death))", "other": "Normal(spare, 1)"},
+    )
+    times = [0, 1, 2, 4.6]
+    empty = pd.DataFrame({"time": [1], "deaths": np.nan, "other": np.nan})
+    found = pmmh.predict(pmmh.sample(model, empty, **QUICK | {"draws": 5000}), times, seed=1)
+    expected = pmmh.simulate(model, {"spare": 0}, times, paths=10_000, seed=2)
+    for name in ("states", "observations"):
+        ours, theirs = (x[name].values[..., 0].reshape(10_000, -1) for x in (found, expected))
+        for f in (np.sqrt, lambda x: x, lambda x: 1.0 * (x == 0)):
+            assert_mean(f(ours) - f(theirs), 0, max_standard_error=0.04)
+
+
+def test_a_hopeless_filter_ends_in_a_warning(monkeypatch):
+    monkeypatch.setattr(estimators, "_ALWAYS_AFFORDABLE", 0)
+    monkeypatch.setattr(diagnosis, "_CHECKS", ())
+    model = MODEL.replace(
+        observations={"y": "Normal(where(x < 1.5, 0, where(x < 1.51, 1, 0)), 0.1)"}
+    )
+    options = {"proposal": "fs", "particles": 8, "draws": 20, "tune": 0}
+    hopeless = pmmh.sample(model, DATA.assign(y=1.0), **QUICK | options)
+    with pytest.warns(pmmh.FitWarning, match="may be biased"):
+        assert np.isfinite(pmmh.predict(hopeless, draws=2, seed=1)["states"]).all()
 
 
 def test_exact_observations_are_met_and_bounds_hold():
@@ -177,8 +212,11 @@ def test_a_forecast_that_blows_up_is_nan_with_a_warning():
         observations={"y": "Normal(x, 1)"},
     )
     risky = pmmh.sample(model, pd.DataFrame({"time": [1], "y": [1.0]}), **QUICK)
-    with pytest.warns(pmmh.FitWarning, match=r"\d+ of 400 paths are NaN"):
-        end = pmmh.predict(risky, [50], seed=1)["states"].values[:, :, 0, 0]
+    with pytest.warns(pmmh.FitWarning, match=r"\d+ of 400 paths blow up .* by time 50"):
+        start, end = np.moveaxis(
+            pmmh.predict(risky, [1, 50], seed=1)["states"].values[..., 0], 2, 0
+        )
+    assert np.isfinite(start).all()
     a = risky["posterior"]["a"].values
     assert np.isnan(end[a > 0.05]).all()
     assert np.isfinite(end[a < 0]).all()

@@ -1,0 +1,77 @@
+"""The Euler chain where the data have no more to say: beyond them, and inside a single step.
+
+Each path has parameters and a start of its own, which the compiled filter does not offer. States
+are arrays (state, path, time), so that the model's expressions are evaluated for all at once.
+"""
+
+import numpy as np
+
+from pmmh.compiler.equations import Equations, Point
+from pmmh.data import Series, step_covariates
+from pmmh.data.grid import Grid
+from pmmh.model.system import System
+
+
+class EulerChain:
+    """A state at a node is the one that arrives there, before increments start afresh."""
+
+    def __init__(self, system: System, series: Series, grid: Grid, constants: np.ndarray) -> None:
+        self.system, self.grid = system, grid
+        self.equations = Equations(system, constants.T[:, :, None])
+        self.covariates, _ = step_covariates(system, series, grid.times[:-1], grid.times[1:])
+        self.resets = np.isin(grid.times, series.times[series.resets])
+        self.motions = len(system.amplitudes[0]) if system.amplitudes else 0
+
+    def onward(
+        self, start: np.ndarray, first: int, nodes: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Simulate from node `first` to each of these later nodes, which increase."""
+        state, states = start, np.empty((*start.shape[:2], len(nodes)))
+        for i, node in enumerate(nodes):
+            for step in range(nodes[i - 1] if i else first, node):
+                state, point = self._depart(state, np.array([step]))
+                width = self.grid.widths[step]
+                motion = np.sqrt(width) * rng.standard_normal((self.motions, *state.shape[1:]))
+                state = state + width * _stack(point.drift, state) + self._noise(point, motion)
+            states[..., i] = state[..., 0]
+        return states
+
+    def within(
+        self,
+        times: np.ndarray,
+        steps: np.ndarray,
+        starts: np.ndarray,
+        ends: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """A step holds μ and σ fixed, so given its ends it is a line plus σ times a bridge."""
+        before, after = self.grid.times[steps], self.grid.times[steps + 1]
+        shares = (times - before) / (after - before)
+        # All times read one Brownian motion, so those that share a step come out jointly right.
+        knots = np.unique([before, times, after])
+        normals = rng.standard_normal((self.motions, starts.shape[1], len(knots)))
+        motion = np.cumsum(np.sqrt(np.diff(knots, prepend=knots[0])) * normals, axis=2)
+        first, now, last = (motion[..., np.searchsorted(knots, x)] for x in (before, times, after))
+        starts, point = self._depart(starts, steps)
+        bridge = now - first - shares * (last - first)
+        return starts + shares * (ends - starts) + self._noise(point, bridge)
+
+    def _depart(self, states: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Point]:
+        point = self.equations.at(states, self.grid.times[steps], self.covariates[steps].T)
+        if self.system.has_increments:
+            states = np.where(self.resets[steps], _stack(point.reset(states), states), states)
+        return states, point
+
+    def _noise(self, point: Point, motion: np.ndarray) -> np.ndarray:
+        """σ times a change in the Brownian motions."""
+        noise = np.zeros((len(self.system.amplitudes), *motion.shape[1:]))
+        for i, row in enumerate(self.system.amplitudes):
+            for amplitude, change in zip(row, motion, strict=True):
+                if amplitude != 0:
+                    noise[i] += point.evaluate(amplitude) * change
+        return np.tensordot(self.equations.loadings.astype(float), noise, axes=1)
+
+
+def _stack(entries: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """A vector whose entries may be numbers or arrays, as one array."""
+    return np.array([np.broadcast_to(entry, like.shape[1:]) for entry in entries])
