@@ -3,7 +3,11 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+
+import pmmh
 
 pytest.register_assert_rewrite("references")
 
@@ -35,3 +39,19 @@ def lindstrom():
 def proposal(request, lindstrom):
     """Each built-in proposal, and a plug-in."""
     return lindstrom(0.05) if request.param == "plug-in" else request.param
+
+
+@pytest.fixture
+def workload(reference_data):
+    """A function from the name of a Lotka-Volterra workload to its model and data."""
+
+    def load(name):
+        noise = 10 if name in ("sd10", "prey only") else 1
+        data = pd.read_csv(reference_data(f"lv_sd{noise}.csv"))
+        if name == "prey only":
+            data["predator"] = np.nan
+        if name == "every fifth row":
+            data = data[data.time % 5 == 0]
+        return pmmh.load_model("lotka_volterra").replace(parameters={"noise": noise}), data
+
+    return load

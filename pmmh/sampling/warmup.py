@@ -128,7 +128,7 @@ class WarmUp:
         return trial
 
     def _strengthened(self, trial: Trial, draws: np.ndarray) -> Trial:
-        """A chain that sticks has met noise that the pilots did not, so look for a steadier estimator."""
+        """A chain that sticks has met noise that the pilots did not. Find a steadier estimator."""
         if self.options.bridge is None and not self.wary:
             self.wary = True
             other = self._choose(draws)

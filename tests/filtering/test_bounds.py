@@ -146,3 +146,26 @@ def test_a_conserved_total(outbreaks, proposal):
 def test_the_probability_of_extinction(outbreaks, proposal):
     estimates = estimates_of(OUTBREAK, {"time": [1], "I": [0]}, {}, proposal, replicates=500)
     assert_agree(estimates, outbreaks[1] == 0)
+
+
+@pytest.mark.parametrize("name", ["mdb", "guided"])
+def test_an_epidemic_may_end_unseen_before_an_exact_count(name):
+    """A fifth of this density comes from paths that die out before the last step."""
+    rng = np.random.default_rng(0)
+    S, I = np.full((2, 1_000_000), [[20.0], [2.0]])
+    for _ in range(5):
+        means = 0.2 * np.maximum(I, 0) * [0.05 * S, np.full_like(S, 1.5)]
+        infected, recovered = means + np.sqrt(means) * rng.standard_normal(means.shape)
+        S, I = S - infected, I + infected - recovered
+    model = pmmh.Model(
+        t0=0,
+        dt=0.2,
+        states={"S": 20, "I": 2},
+        reactions={"infection": "S + I -> 2 I; 0.05 * S * I", "recovery": "I -> ; 1.5 * I"},
+        observations={"y": "Exact(S)"},
+    )
+    data = pd.DataFrame({"time": [1], "y": [19]})
+    estimates = pmmh.log_likelihood(
+        model, data, {}, proposal=name, particles=1000, replicates=4000, seed=1
+    )
+    assert_unbiased(estimates, np.log(np.mean(abs(S - 19) < 0.1) / 0.2), 0.03, known_to=0.015)

@@ -11,20 +11,6 @@ PARAMS = {"c1": 0.5, "c2": 0.0025, "c3": 0.3}
 WORKLOADS = {"sd10": -431.28, "sd1": -387.72, "prey only": -220.60, "every fifth row": -99.95}
 
 
-@pytest.fixture
-def workload(reference_data):
-    def load(name):
-        noise = 10 if name in ("sd10", "prey only") else 1
-        data = pd.read_csv(reference_data(f"lv_sd{noise}.csv"))
-        if name == "prey only":
-            data["predator"] = np.nan
-        if name == "every fifth row":
-            data = data[data.time % 5 == 0]
-        return pmmh.load_model("lotka_volterra").replace(parameters={"noise": noise}), data
-
-    return load
-
-
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_guided_needs_only_eight_particles(name, workload):
     options = {"proposal": "guided", "particles": 8, "replicates": 2000, "seed": 1}
