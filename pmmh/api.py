@@ -8,6 +8,7 @@ from pmmh.arguments import Seed
 from pmmh.bridges import Bridge
 from pmmh.data import align
 from pmmh.model import Model, system_of
+from pmmh.sampling.checkpoint import stored_seed
 from pmmh.sampling.fit import Fit
 from pmmh.sampling.options import Init, check_options
 from pmmh.sampling.runner import run_sampler
@@ -93,7 +94,7 @@ def sample(
         thin=thin,
         init=init,
         dt=dt,
-        seed=seed,
+        seed=stored_seed(checkpoint) if seed is None else seed,
     )
     fit = run_sampler(
         system,

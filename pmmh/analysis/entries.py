@@ -112,7 +112,9 @@ class Entry:
             advice = f"It needs {more if noisy else 'more draws'}."
             self.row.update(status="not converged", note=advice)
         if built := self._build(fitted, settings["particles"]):
-            self.estimator = replace(built, refinements=settings["refinements"])
+            self.estimator = replace(
+                built, refinements=settings["refinements"], blur=settings["blur"]
+            )
 
     def profile(self, at: Fitted) -> None:
         """Follow the filter through time, at draws from a posterior that all entries share."""

@@ -45,15 +45,17 @@ class Guide(NamedTuple):
         """The variance that one step from `point` adds to each entry of matrix @ x."""
         return linalg.sandwich(self.matrix, dt * point.volatility).diagonal() + _NO_NOISE
 
-    def guess_for(self, root: np.ndarray, inverse_step_noise: np.ndarray) -> Guess:
+    def guess_for(self, root: np.ndarray, inverse_step_noise: np.ndarray, blur: Scalar) -> Guess:
         """The guess for a particle whose step has this `root`, given the reference's noise.
 
         A particle that is noisier than the reference path will stay so for a while, and its future
-        is less certain than the guide says. Allowing for that tames the tail of the weights.
+        is less certain than the guide says. Allowing for that tames the tail of the weights. So
+        does a `blur` above 1, which widens the whole guide where the model is far from linear.
         """
         effect = self.matrix @ root
         ratios = ((effect * effect).sum(axis=1) + _NO_NOISE) * inverse_step_noise
-        return self.guess._replace(precision=1 / (_PERSISTENCE * ratios + (1 - _PERSISTENCE)))
+        variances = (blur * _PERSISTENCE) * ratios + blur * (1 - _PERSISTENCE)
+        return self.guess._replace(precision=1 / variances)
 
     def log_likelihood(self, state: np.ndarray) -> Scalar:
         residual = self.value - self.matrix @ state

@@ -15,7 +15,7 @@ from pmmh.filtering.guiding import prepare_guides
 from pmmh.filtering.normals import BATCH, Stream, generator, key_from, open_stream
 from pmmh.filtering.particle_filter import run_filters
 from pmmh.filtering.problem import Course, Problem
-from pmmh.filtering.program import Program, program_for
+from pmmh.filtering.program import BLUR, Program, program_for
 from pmmh.filtering.resampling import sorter_for
 from pmmh.filtering.workspace import Filter, Guidance, Kernels, Log, Plan, Swarm, Tape
 
@@ -40,6 +40,7 @@ class Estimator:
     resample_below: float = 0.5
     sort: bool = False
     refinements: int = 0
+    blur: float = 1.0  # of the guide
     reference: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
 
     @classmethod
@@ -120,6 +121,8 @@ class Estimator:
             slots[record] = np.arange(kept)
         tape = buffer(kept, groups, program.states, LANES)
         tape.fill(np.nan)  # for the stations that a filter which dies never reaches
+        guides = buffer(len(self.reference), program.guide_slots)
+        guides[:, BLUR] = self.blur
         shape = groups, program.particle_slots, LANES
         return Filter(
             _addresses(program),
@@ -146,7 +149,7 @@ class Estimator:
             Guidance(
                 np.array(self.reference, order="C"),
                 np.array(self.reference, order="C"),
-                buffer(len(self.reference), program.guide_slots),
+                guides,
                 buffer((program.initial_normals + program.step_normals) * LANES),
             ),
             Log(np.zeros(len(course.rows)), np.zeros(len(course.rows)), np.zeros(1)),

@@ -123,6 +123,7 @@ def explain_failure(problem: Problem, estimator: Estimator, constants: np.ndarra
         f"{problem.series.source}: no path of the model could give the data: "
         f"{describe_stop(problem, states[sound], constants, stop)}. "
         "Check that value, or allow for it in the observation's distribution."
+        + (" More particles may find a path." if estimator.particles < 100 else "")
     )
 
 

@@ -22,6 +22,7 @@ from pmmh.model.system import System
 
 # Slots of a particle, and of the totals over particles, that the loops read.
 LOG_WEIGHT, TWIST, STATE = 0, 1, 2
+BLUR = -1  # of a guide
 LARGEST, INVALID, SUM, SUM_OF_SQUARES = range(4)
 _TOTALS = Layout(largest=(), invalid=(), sum=(), sum_of_squares=())
 
@@ -107,7 +108,7 @@ def _particle_layout(system: System) -> Layout:
 
 def _guide_layout(system: System) -> Layout:
     size = len(system.states)
-    return Layout(matrix=(size, size), value=size, inverse_step_noise=size)
+    return Layout(matrix=(size, size), value=size, inverse_step_noise=size, blur=())
 
 
 class _Tracer:
@@ -171,7 +172,8 @@ class _Tracer:
         if self.guide is None:
             guess = guess_of(self.bridge, step, mean)
         else:
-            guess = self.guide.guess_for(root, self.guide_port["inverse_step_noise"])
+            port = self.guide_port
+            guess = self.guide.guess_for(root, port["inverse_step_noise"], port["blur"])
         w = Conditioned(guess, mean, root)
         if pin or land:
             wanted = pinning.constraints(self.equations, self.row, mean, root, w, bounds=land)
@@ -207,7 +209,7 @@ class _Tracer:
         particles["state"] = state = ops.choose(row["reset"] > 0, point.reset(state), state)
         if self.guide is not None:
             # Weights include the guide's view of later data, so that resampling respects it.
-            twist = self.guide.log_likelihood(state)
+            twist = self.guide.log_likelihood(state) * (1 / self.guide_port["blur"])
             particles["twist"] = twist = ops.where(ops.all_finite([twist]), twist, 0.0)
             gain = gain + (twist - particles["twist"])
         valid, before = gain < np.inf, particles["log_weight"]

@@ -50,24 +50,31 @@ class Selection:
 
     def _tune(self, bridge: Bridge, most_work: float) -> Trial:
         estimator, rho = self._build(bridge), self.rho or 0.0
-        if estimator.is_guided and len(self.points) > 1:
-            estimator = self._refined_if_better(estimator)
+        if estimator.is_guided:
+            estimator = self._best_guide(estimator)
         if self.particles is not None:
             return measure(estimator, self.points, self.rng, rho)
         return size(
             estimator, self.points, self.rng, most_work=most_work, rho=rho, variance=self.variance
         )
 
-    def _refined_if_better(self, estimator: Estimator) -> Estimator:
-        """One frozen reference path may not suit all the parameter values that a chain visits."""
+    def _best_guide(self, estimator: Estimator) -> Estimator:
         best = measure(estimator, self.points, self.rng)
-        for refinements in (1, 3):
+        # One frozen reference path may not suit all the parameter values that a chain visits.
+        for refinements in (1, 3) if len(self.points) > 1 else ():
             if best.variance < 0.25:
                 break
             trial = measure(replace(estimator, refinements=refinements), self.points, self.rng)
             if trial.variance > 0.7 * best.variance:
                 break
             best = trial
+        # A blurred guide has lighter tails, which a pilot hardly sees, so it may cost a little.
+        allowed = best.variance * (2.0 if self.wary else 1.25)
+        for blur in (1.4, 2.0) if best.variance > 0.1 else ():
+            trial = measure(replace(best.estimator, blur=blur), self.points, self.rng)
+            if trial.variance > allowed:
+                break
+            best, allowed = trial, allowed * 0.7
         return best.estimator
 
     def _rank(self, trial: Trial) -> float:

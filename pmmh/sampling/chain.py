@@ -57,6 +57,10 @@ class ChainState:
     def position(self) -> np.ndarray:
         return self.record[POSITION:]
 
+    @property
+    def is_alive(self) -> bool:
+        return bool(np.isfinite(self.record[[LOG_LIKELIHOOD, LOG_PRIOR]]).all())
+
 
 class Piece(NamedTuple):
     state: ChainState

@@ -184,7 +184,7 @@ class Fitted:
         built = Estimator.build(
             self.problem, bridge, self.points(rng)[0], self.settings["particles"]
         )
-        return replace(built, refinements=self.settings["refinements"])
+        return replace(built, refinements=self.settings["refinements"], blur=self.settings["blur"])
 
     def choose(
         self, problem: Problem, rng: np.random.Generator, variance: float, most_work: float = 1e9

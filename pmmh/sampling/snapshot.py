@@ -28,7 +28,7 @@ from pmmh.sampling.moves import Moves
 from pmmh.sampling.space import Space
 from pmmh.sampling.warmup import Warm
 
-ESTIMATOR_FIELDS = ("particles", "resample_below", "sort", "refinements")
+ESTIMATOR_FIELDS = ("particles", "resample_below", "sort", "refinements", "blur")
 SAMPLER_FIELDS = ("rho", "blocks", "thin")
 _RECORD_FIELDS: dict[str, int | slice] = {
     "log_likelihood": chain.LOG_LIKELIHOOD,

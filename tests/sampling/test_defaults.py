@@ -149,7 +149,9 @@ def assert_matches_brute_force(fit, data, *, priors, start, euler, density, dt, 
     for i in range(len(priors)):
         mean = weights @ logs[:, i]
         squares = (logs[:, i] - mean) ** 2
-        assert_moments(draws[..., i], mean, np.sqrt(weights @ squares), np.sqrt(weights**2 @ squares))
+        assert_moments(
+            draws[..., i], mean, np.sqrt(weights @ squares), np.sqrt(weights**2 @ squares)
+        )
 
 
 def fired(rates, dt, rng):
@@ -228,7 +230,9 @@ def test_unknown_observation_noise(workload):
         priors={"c1": (0, 10), "c2": (0, 10), "c3": (0, 10), "noise": (3, 0.5)},
         start=[71, 79],
         euler=euler,
-        density=lambda y, x, theta: np.prod(normal_density(np.reshape(y, (2, 1, 1)), x, theta[3]), 0),
+        density=lambda y, x, theta: np.prod(
+            normal_density(np.reshape(y, (2, 1, 1)), x, theta[3]), 0
+        ),
         dt=0.1,
         sizes=(1500, 200),
     )
@@ -298,3 +302,17 @@ def test_a_chosen_dt_gives_the_posterior_in_continuous_time(capsys):
         spread = np.sqrt((weights * (grid - mean) ** 2).sum())
         # Halving dt may move a mean by 0.06 sd, so all further halvings by twice that.
         assert abs(draws_of(fit, name).mean() - mean) < (0.12 + 4 * 0.025) * spread
+
+
+def test_unstable_euler_steps_do_not_pass_for_a_healthy_fit():
+    model = pmmh.Model(
+        t0=0,
+        dt=1,
+        states={"x": 1},
+        parameters={"rate": "Uniform(1e4, 2e4)"},
+        equations={"dx": "-rate * x * dt + dW"},
+        observations={"y": "Normal(x, 1)"},
+    )
+    data = pd.DataFrame({"time": [5, 10], "y": [0.1, -0.2]})
+    with pytest.warns(UserWarning, match="dt = 1 blow up"):
+        pmmh.sample(model, data, draws=100, tune=100, seed=1, progressbar=False)

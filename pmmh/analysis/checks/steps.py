@@ -12,6 +12,7 @@ import numpy as np
 from pmmh import limits
 from pmmh.analysis.findings import Finding
 from pmmh.analysis.prediction import evenly
+from pmmh.filtering.explanations import unstable_steps
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.step_size import euler_is_exact, halving_differences
 from pmmh.sampling.fit import Fitted
@@ -23,6 +24,11 @@ _FILTER_WORK = 3e7  # for one run
 
 
 def halving(fitted: Fitted) -> Iterator[Finding]:
+    # A bridge can steer an unstable chain to the data, so the likelihood alone may not show it.
+    if message := unstable_steps(fitted.problem, np.median(fitted.constants, axis=(0, 1))):
+        problem, advice = message.rsplit(". ", 1)
+        yield Finding("coarse-dt", f"{problem}.", advice)
+        return
     shifts = halving_shifts(fitted)
     worst = int(np.argmax(np.abs(shifts)))
     if (shift := abs(shifts[worst])) > _TOO_FAR:
