@@ -18,7 +18,7 @@ from pmmh.compiler.ports import LANES
 from pmmh.compiler.trace import Graph, Value
 
 # Past this many lines, LLVM's careful scheduling takes far longer than it gives back.
-_LARGE_KERNEL = 6000
+_LARGE_KERNEL = 30_000
 
 _lock = threading.Lock()
 _addresses: dict[str, int] = {}
