@@ -50,7 +50,7 @@ def test_a_saved_checkpoint_resumes_towards_the_same_posterior(folder, tmp_path)
 
     runs = resumed[:, 100:], draws_of(pmmh.sample(model, data, seed=2, **options))
     means = [each.mean(axis=(0, 1)) for each in runs]
-    errors = [[float(az.mcse(x)) for x in np.moveaxis(each, 2, 0)] for each in runs]
+    errors = [[np.asarray(az.mcse(x)).item() for x in np.moveaxis(each, 2, 0)] for each in runs]
     error = np.hypot(*errors)
     assert np.all(np.abs(means[0] - means[1]) < 4 * error)
     assert np.all(error < 0.08 * runs[1].std(axis=(0, 1)))
