@@ -29,6 +29,12 @@ def _cache_folder() -> Path | None:
     return cache.folder(f"loops-{digest.hexdigest()[:16]}")
 
 
+def is_first_use() -> bool:
+    """Whether no loop has been compiled into the cache yet."""
+    folder = _cache_folder()
+    return folder is not None and not any(folder.rglob("*.nbi"))
+
+
 def entry_point(function: Function) -> Function:
     """Compile a loop that Python calls, and keep it on disk where that is possible."""
     compiled = numba.njit(**_OPTIONS)(function)

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pmmh.arguments import whole_number
+from pmmh.compiler.native import is_first_use
 from pmmh.data import Series
 from pmmh.filtering.estimator import check_memory
 from pmmh.model.system import System
@@ -45,6 +46,8 @@ def run_sampler(
     warm = file.load() if file else None
 
     with open_pool(executor, cores) as pool:
+        if progressbar and is_first_use():
+            print("Compiling the sampler. This takes a while, and is done once.", file=sys.stderr)
         if warm is None:
             with progress_bar("Warm-up", options.chains * options.tune, progressbar) as progress:
                 warm = WarmUp(system, series, options).run(pool, progress.update)
