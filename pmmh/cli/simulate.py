@@ -26,7 +26,8 @@ def run(given: Namespace) -> None:
             f"{system.source} needs a value for each free parameter. Add: "
             f"--set {' '.join(f'{name}=VALUE' for name in system.priors)}"
         )
-    times, covariates = read_times(given.times, system.time_unit), inputs.covariates_of(given)
+    times = read_times(given.times, system.time_unit).sort_values()
+    covariates = inputs.covariates_of(given)
     # A pipe or a device, such as /dev/stdout, is written to and never replaced.
     is_stream = given.out is None or given.out.is_fifo() or given.out.is_char_device()
     if not is_stream:

@@ -30,19 +30,16 @@ def blank_series(system: System, times: Any, covariates: Any = None) -> Series:
     Parameters
     ----------
     times
-        Numbers or dates that never decrease. A repeated time gives replicate rows.
+        Numbers or dates, which are sorted. A repeated time gives replicate rows.
     covariates
         A DataFrame or a path, with a time column and each covariate that the model uses.
     """
-    labels = parse_times(times)
+    labels = parse_times(times).sort_values()
     if not len(labels):
         raise DataError("times is empty. Give at least one time.")
     clock, t0 = start_clock(system, labels, "times")
     times = merge_close(clock.to_numbers(labels), t0)
     _check_not_early(times, clock, t0)
-    if (falls := np.flatnonzero(np.diff(times) < 0)).size:
-        before, after = map(clock.describe, times[falls[0] : falls[0] + 2])
-        raise DataError(f"times must not decrease, but {after} follows {before}. Sort them.")
 
     observed = covariates_in(system, [a for each in system.observations for a in each.arguments])
     needed = list(dict.fromkeys(dynamic_covariates(system) + observed))

@@ -109,12 +109,38 @@ def describe_stop(problem: Problem, states: np.ndarray, constants: np.ndarray, s
     return f"{seen}, but the model expected {expected}, as {text}"
 
 
+def _impossible_start(problem: Problem, constants: np.ndarray, stop: int) -> str | None:
+    """Say so if the stop is at `t0`, and pins a state where its distribution has no density."""
+    system, series, row = problem.system, problem.series, problem.stops[stop]
+    if series.times[row] != series.t0:
+        return None
+    exact = {o.arguments[0]: o.columns[0] for o in system.observations if o.family == "Exact"}
+    initial_arguments = Equations(system, constants).initial_arguments()
+    for state, arguments in zip(system.states, initial_arguments, strict=True):
+        if state.symbol not in exact or not isinstance(state.initial, Distribution):
+            continue
+        column = exact[state.symbol]
+        value = series.values[row, system.columns.index(column)]
+        with np.errstate(all="ignore"):
+            density = LOG_DENSITIES[state.initial.family](value, *arguments)
+        if not np.isnan(value) and not density > -np.inf:
+            return (
+                f"{series.source}: at time {series.clock.describe(series.t0)}, {column} is "
+                f"{value:.10g}, which the initial {state.initial.family} distribution of "
+                f"{state.name} cannot give. Check the value and its unit, or widen that "
+                "distribution in [states]."
+            )
+    return None
+
+
 def explain_failure(problem: Problem, estimator: Estimator, constants: np.ndarray) -> ValueError:
     """The error for parameters at which the estimator finds no finite likelihood."""
     if message := unstable_steps(problem, constants):
         return ModelError(message)
     levels = estimator.inspect(constants, np.random.default_rng(0)).filter.log.levels
     stop = int(np.argmin(np.diff(np.maximum(levels, -1e300), prepend=0)))
+    if message := _impossible_start(problem, constants, stop):
+        return DataError(message)
     states = _forecast(problem, estimator, constants, stop)
     sound = (np.abs(states) < _BLOWN_UP).all(axis=1)
     if sound.mean() < 0.5:

@@ -14,6 +14,7 @@ from pmmh.bridges import BUILT_IN, Bridge
 from pmmh.compiler.equations import Equations, constants_for
 from pmmh.compiler.ports import from_lanes
 from pmmh.data import align, blank_series
+from pmmh.data.dates import parse_times
 from pmmh.errors import DataError, ModelError, suggest
 from pmmh.filtering.estimator import Estimator, Run
 from pmmh.filtering.explanations import draw_observations, lost_paths, unstable_steps
@@ -44,6 +45,13 @@ def _paths(
     return from_lanes(run.filter.tape.states, estimator.particles).swapaxes(0, 1)[:, order], run
 
 
+def _as_asked(times: pd.Index) -> np.ndarray | slice:
+    """What takes sorted rows to the order of `times`. A slice spares a copy of every path."""
+    if times.is_monotonic_increasing:
+        return slice(None)
+    return np.argsort(times.argsort(kind="stable"))
+
+
 def simulate(
     model: Model,
     params: Mapping[str, float],
@@ -62,6 +70,7 @@ def simulate(
     params : mapping
         The value of each free parameter.
     times : array of numbers or dates
+        In any order, which the result keeps.
     paths : int
     covariates : DataFrame or path, optional
         A table with a time column and the model's covariates.
@@ -79,6 +88,7 @@ def simulate(
     constants = np.array(constants_for(system, check_parameters(system, params)), dtype=float)
     paths = whole_number("paths", paths)
     rng = np.random.default_rng(seed_number(seed))
+    times = parse_times(times)
     series = blank_series(system, times, covariates)
     problem = problem_at(system, series, constants, dt, paths=True)
     estimator = Estimator.build(problem, BUILT_IN["fs"], constants, paths)
@@ -109,7 +119,7 @@ def simulate(
             "column": list(system.columns),
         },
         attrs={"dt": problem.grid.dt},
-    )
+    ).isel(time=_as_asked(times))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +143,20 @@ class Bridges:
     relative_ess: float
     log_likelihood: float
     proposal: str
+
+
+def _one_row(system: System, observed: Mapping[str, float]) -> dict[str, list[float]]:
+    columns = f"The model's columns are: {', '.join(system.columns) or 'none'}."
+    if not hasattr(observed, "items"):
+        raise DataError(
+            f"observed must map columns to values, and is a {type(observed).__name__}. {columns}"
+        )
+    row = {name: [value] for name, value in observed.items()}
+    for name in row:
+        if name not in system.columns:
+            hint = suggest(str(name), system.columns) or f" {columns}"
+            raise DataError(f'The model observes no column "{name}".{hint}')
+    return {name: [np.nan] for name in system.columns} | row
 
 
 def sample_bridges(
@@ -179,9 +203,7 @@ def sample_bridges(
             f'{system.source}: a bridge needs a time to start from, and t0 is "first". '
             "Set one, as in model.replace(t0=0)."
         )
-    for name in set(observed) - set(system.columns):
-        raise DataError(f'The model observes no column "{name}".{suggest(name, system.columns)}')
-    row = {name: [observed.get(name, np.nan)] for name in system.columns}
+    row = _one_row(system, observed)
     series = blank_series(system, [time], covariates)
     table = pd.DataFrame({"time": series.clock.to_labels(series.times), **row})
     checked = align(replace(system, covariates={}), table)
@@ -198,7 +220,7 @@ def sample_bridges(
     return Bridges(
         xr.DataArray(reported_states(system, states), coords, ("path", "time", "state")),
         log_weights,
-        float(run.filter.log.sizes[0] / paths),
+        min(float(run.filter.log.sizes[0] / paths), 1.0),  # equal weights can round to more
         run.log_likelihood,
         estimator.program.name,
     )

@@ -229,3 +229,10 @@ def test_a_scheduler_needs_dask(pmmh_command, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     status, _, err = pmmh_command("fit lotka_volterra data.csv --out out --scheduler unused")
     assert status == 2 and "pip install distributed" in err
+
+
+def test_simulate_sorts_its_times(pmmh_command):
+    line = "simulate ornstein_uhlenbeck --set kappa=1 mu=0 sigma=1 --seed 1 --times "
+    shuffled = pmmh_command(line + "3,1,2")
+    assert shuffled.status == 0
+    assert shuffled.out == pmmh_command(line + "1:3").out

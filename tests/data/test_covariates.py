@@ -93,7 +93,7 @@ def test_blank_series(rainy, make_system):
 
 
 @pytest.mark.parametrize(
-    "times", [[], [2, 1], [-1], [nan], [np.inf], ["soon"], [[1, 2]], None, ["2020-01-01"]]
+    "times", [[], [-1], [nan], [np.inf], ["soon"], [[1, 2]], None, ["2020-01-01"]]
 )
 def test_bad_times(times, make_system):
     with pytest.raises(DataError, match="time"):

@@ -144,3 +144,10 @@ def test_too_many_paths_are_refused():
         pmmh.simulate(COUNTED, {"rate": 1}, np.arange(1000), paths=10**7)
     with pytest.raises(ValueError, match=r"would need .* GB .* fewer particles or paths"):
         pmmh.sample_bridges(COUNTED, {"rate": 1}, 1e5, {"level": 1}, proposal="fs", paths=10**5)
+
+
+def test_a_first_value_outside_the_initial_distribution_is_named():
+    data = pd.DataFrame({"time": [3, 4], "rate": [40, 35]})
+    params = {"kappa": 0.5, "mu": 5, "sigma": 1}
+    with pytest.warns(UserWarning, match="time 3, rate is 40, which the initial Uniform .* of r"):
+        pmmh.log_likelihood(pmmh.load_model("cir"), data, params, proposal="mdb", particles=8)

@@ -140,3 +140,24 @@ def test_a_chosen_dt_comes_close_to_continuous_time(rate, caplog):
     data = pd.DataFrame({"time": times, "y": y})
     estimate = pmmh.log_likelihood(DECAY, data, {"rate": rate}, proposal="guided", particles=1)
     assert estimate[0] == pytest.approx(exact, abs=0.1)
+
+
+@pytest.mark.parametrize("t0", [0, "first"])
+def test_times_may_come_in_any_order(t0):
+    model = DECAY.replace(t0=t0, dt=0.5)
+    shuffled = pmmh.simulate(model, {"rate": 1}, [3, 1, 2, 1], paths=2, seed=1)
+    ordered = pmmh.simulate(model, {"rate": 1}, [1, 1, 2, 3], paths=2, seed=1)
+    assert shuffled.identical(ordered.isel(time=[3, 0, 2, 1]))
+
+
+def test_a_bridge_takes_a_row_of_a_table():
+    def bridge(observed):
+        return pmmh.sample_bridges(DECAY, {"rate": 1}, 2, observed, proposal="mdb", dt=0.5, seed=1)
+
+    assert bridge(pd.Series({"y": 1.5})).log_likelihood == bridge({"y": 1.5}).log_likelihood
+
+
+@pytest.mark.parametrize("observed", [1.5, [1.5], {0: 1.5}, None])
+def test_a_bridge_to_an_unnamed_value_lists_the_columns(observed):
+    with pytest.raises(pmmh.DataError, match="columns are: y"):
+        pmmh.sample_bridges(DECAY, {"rate": 1}, 2, observed)
