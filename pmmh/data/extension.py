@@ -111,7 +111,12 @@ def with_times(
         covariates=knots,
         resets=np.insert(series.resets, rows, added > series.times[-1]),
     )
-    check_coverage(system, longer)
+    try:
+        check_coverage(system, longer)
+    except DataError as error:
+        if covariates is not None:
+            raise
+        raise DataError(f"{error} Pass them as a table in covariates= (--covariates).") from None
     return longer, np.searchsorted(longer.times, wanted)
 
 

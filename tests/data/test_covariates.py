@@ -69,7 +69,7 @@ def test_a_covariate_named_like_a_time(make_system):
 def test_added_times_reset_increments_only_beyond_the_data(rainy):
     system = rainy()
     series = align(system, DATA)
-    with pytest.raises(DataError, match='"rain" is known only from -1 to 4'):
+    with pytest.raises(DataError, match=r'"rain" is known only from -1 to 4.*covariates='):
         with_times(system, series, [6])
     with pytest.raises(DataError, match='"rain" is needed at time 6'):
         series.covariates[0].at([1, 6])
