@@ -44,7 +44,9 @@ class Evidence:
         )
 
 
-def evidence(fit: Fit, *, draws: int = 4000, seed: Seed = None) -> Evidence:
+def evidence(
+    fit: Fit, *, draws: int = 4000, dt: float | None = None, seed: Seed = None
+) -> Evidence:
     """Estimate the log marginal likelihood, for comparing models of the same data.
 
     Parameters
@@ -52,6 +54,8 @@ def evidence(fit: Fit, *, draws: int = 4000, seed: Seed = None) -> Evidence:
     fit : fit or path
     draws : int
         Parameter values to weigh, with one run of the filter each.
+    dt : float, optional
+        The largest Euler step, in place of the fit's.
     seed : int, optional
 
     Returns
@@ -60,7 +64,7 @@ def evidence(fit: Fit, *, draws: int = 4000, seed: Seed = None) -> Evidence:
         With `log_evidence`, `standard_error` and `pareto_k`. A `FitWarning` says if the weights
         are unreliable.
     """
-    fitted, draws = Fitted.of(fit), whole_number("draws", draws, least=100)
+    fitted, draws = Fitted.of(fit, dt), whole_number("draws", draws, least=100)
     size = fitted.constants.shape[2]
     check_memory(draws * size * (size + 20), f"{draws:,} draws", "Ask for fewer.")
     rng = np.random.default_rng(seed_number(seed))

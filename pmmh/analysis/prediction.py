@@ -29,6 +29,7 @@ def predict(
     *,
     draws: int | None = None,
     covariates: Any = None,
+    dt: float | None = None,
     seed: Seed = None,
 ) -> xr.Dataset:
     """Draw hidden states and new observations, one path for each draw of the parameters.
@@ -43,6 +44,8 @@ def predict(
         Use at most this many evenly spaced draws of each chain. All by default.
     covariates : DataFrame or path, optional
         Values of the model's covariates beyond those in the data.
+    dt : float, optional
+        The largest Euler step, in place of the fit's. The parameters stay those of the fit.
     seed : int, optional
 
     Returns
@@ -51,7 +54,7 @@ def predict(
         `states` (chain, draw, time, state) and `observations` (chain, draw, time, column). Its
         `chain` and `draw` are those of the parameters in `fit.posterior` that made each path.
     """
-    fitted = Fitted.of(fit)
+    fitted = Fitted.of(fit, dt)
     system, rng = fitted.system, np.random.default_rng(seed_number(seed))
     series, rows = with_times(
         system, fitted.series, fitted.series.times if times is None else times, covariates

@@ -32,6 +32,6 @@ def find_bridge(proposal: str | Bridge) -> Bridge:
     if name not in BUILT_IN:
         raise ValueError(
             f'Unknown proposal "{name}".{suggest(name, BUILT_IN)} '
-            f"Choose from {', '.join(BUILT_IN)}, or pass a pmmh.Bridge."
+            f"Choose from {', '.join(BUILT_IN)} and auto, or pass a pmmh.Bridge."
         )
     return BUILT_IN[name]

@@ -22,6 +22,11 @@ class Target(NamedTuple):
     covariance: np.ndarray
 
 
+def _count_centre(y: Scalar) -> Scalar:
+    """A count's likelihood leans to the right of its peak. Half a count nearly halves the noise."""
+    return ops.where(y > 0, y + 0.5, y)
+
+
 def _count_mean(y: Scalar, mean: Scalar) -> Scalar:
     """A mean at which to take a count's variance: never 0, and not far below what was seen."""
     return ops.maximum(mean, (mean + y) * 0.5) + 0.5
@@ -68,9 +73,9 @@ def _stand_in(
         case "Gamma":
             return _multiplicative(y, h, arguments[0] ** -0.5)
         case "Poisson":
-            return y, _count_mean(y, h)
+            return _count_centre(y), _count_mean(y, h)
         case "NegativeBinomial":
-            return y, _count_mean(y, h) + _count_mean(y, h) ** 2 / arguments[1]
+            return _count_centre(y), _count_mean(y, h) + _count_mean(y, h) ** 2 / arguments[1]
         case "Binomial":
             return y, _count_mean(y, h) * (1 - arguments[1]) + 0.25
     raise AssertionError(observation.family)

@@ -21,11 +21,11 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 @functools.cache
 def _cache_folder() -> Path | None:
-    """numba notices an edit to a function's own file only, so key the folder by all of them."""
+    """numba notices an edit to a function's own file only, so key the folder by all it may use."""
     digest = hashlib.sha256(numba.__version__.encode())
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if b"pmmh.compiler.native" in (source := file.read_bytes()):
-            digest.update(source)
+    for package in ("compiler", "bridges", "filtering", "sampling"):
+        for file in sorted((Path(__file__).parents[1] / package).glob("*.py")):
+            digest.update(file.read_bytes())
     return cache.folder(f"loops-{digest.hexdigest()[:16]}")
 
 

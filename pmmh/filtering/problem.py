@@ -94,8 +94,5 @@ class Problem:
         """The first station that a particle meets on reaching each of these nodes."""
         return 1 + nodes + np.searchsorted(self.course.legs[1:], nodes)
 
-    def station_of_step(self, steps: np.ndarray) -> np.ndarray:
-        return 1 + steps + np.searchsorted(self.course.legs[1:], steps, side="right")
-
     def station_of_stop(self, stop: int) -> int:
         return 1 + stop + int(self.course.legs[stop + 1])

@@ -43,13 +43,14 @@ def halve_until_settled(
     if not len(intervals) or euler_is_exact(system):
         return problem(float(intervals.max(initial=1.0))), True
     # A few very close times must not make the steps tiny everywhere.
-    coarse = problem(float(max(np.median(intervals), intervals.mean() / 4)) / _FEWEST_STEPS)
+    first = coarse = problem(float(max(np.median(intervals), intervals.mean() / 4)) / _FEWEST_STEPS)
     most = max(_MOST_STEPS, 2 * len(coarse.grid.widths))
     while True:
         excess = change(coarse, problem(coarse.grid.dt / 2))
         room = most // len(coarse.grid.widths)
         if excess <= 1 or room < 2:
-            return coarse, excess <= 1
+            # If even the finest steps break down, their size is not what is wrong.
+            return (coarse if excess < np.inf else first), excess <= 1
         # Euler's error is proportional to dt, so several halvings can be made at once.
         halvings = np.ceil(np.log2(excess)) if excess < 8 else 2
         coarse = problem(coarse.grid.dt / 2 ** min(halvings, np.floor(np.log2(room))))

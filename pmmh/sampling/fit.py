@@ -88,6 +88,12 @@ def group(fit: Fit, name: str) -> xr.Dataset:
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
+def _draws(fit: Fit, name: str) -> xr.Dataset:
+    """A group by chain and draw, also after `sel` has picked a single one."""
+    found = group(fit, name)
+    return found.expand_dims([x for x in ("chain", "draw") if x not in found.dims])
+
+
 def settings_of(fit: Fit) -> dict[str, Any]:
     """What the sampler was asked and what it chose."""
     try:
@@ -143,16 +149,17 @@ class Fitted:
     stats: xr.Dataset
 
     @classmethod
-    def of(cls, fit: Fit) -> "Fitted":
+    def of(cls, fit: Fit, dt: float | None = None) -> "Fitted":
         fit = load_fit(fit) if isinstance(fit, str | os.PathLike) else fit
-        settings, posterior = settings_of(fit), group(fit, "posterior")
+        settings, posterior = settings_of(fit), _draws(fit, "posterior")
+        settings["dt"] = settings["dt"] if dt is None else dt
         model = Model(**json.loads(posterior.attrs["pmmh_model"]))
         system = system_of(model)
         natural = np.stack(
             [posterior[x].transpose("chain", "draw") for x in system.priors], axis=-1
         )
         series = from_dataset(system, group(fit, "constant_data"))
-        return cls(model, series, settings, natural, group(fit, "sample_stats"))
+        return cls(model, series, settings, natural, _draws(fit, "sample_stats"))
 
     @property
     def system(self) -> System:

@@ -97,7 +97,7 @@ def check_options(
         blocks=0 if blocks is None else whole_number("blocks", blocks),
         move=move,
         thin=stride,
-        init=init,
+        init=dict(init.items()) if hasattr(init, "items") else init,  # a pandas Series too
         dt=dt,
         seed=seed_number(seed),
     )

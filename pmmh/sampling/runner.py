@@ -40,7 +40,8 @@ def run_sampler(
     """Warm up and draw. After Ctrl-C it returns the draws so far."""
     cores = None if cores is None else whole_number("cores", cores)
     numbers = options.chains * (options.draws + options.tune) * (POSITION + len(system.priors))
-    check_memory(3 * numbers, f"{options.draws:,} draws", "Ask for fewer, and thin them.")
+    asked = f"{options.chains:,} chains of {options.draws:,} draws after tune={options.tune:,}"
+    check_memory(3 * numbers, asked, "Ask for fewer, and thin them.")
 
     file = None if checkpoint is None else Checkpoint(checkpoint, system, series, options)
     warm = file.load() if file else None

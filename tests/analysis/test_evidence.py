@@ -119,3 +119,14 @@ def test_too_few_draws_are_refused(fit):
         pmmh.evidence(pmmh.sample(REVERTING, DATA, **QUICK | {"draws": 2}))
     with pytest.raises(ValueError, match="100 or more"):
         pmmh.evidence(fit, draws=10)
+
+
+def test_the_evidence_at_another_dt_is_that_of_its_euler_chain():
+    model = REVERTING.replace(parameters={"sigma": 0.5})
+    rows = [Row(time, y, [1, 0], 0.09) for time, y in DATA.to_numpy()]
+    sde = LinearSDE([[-0.8, 0.8], [0, 0]], [0, 0], [0.5, 0], [0, 0], np.diag([0, 4]), dt=1)
+    init = pd.Series({"mu": 1.0})
+    found = pmmh.evidence(pmmh.sample(model, DATA, init=init, **QUICK), dt=1, seed=1)
+    assert (
+        abs(found.log_evidence - sde.kalman(rows).log_likelihood) < 4 * found.standard_error < 0.03
+    )

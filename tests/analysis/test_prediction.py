@@ -265,3 +265,11 @@ def test_arviz_plots_the_posterior_predictive():
         az.plot_ppc_dist(small, num_samples=10)
     assert len(plt.gcf().axes[0].lines) > 10
     plt.close("all")
+
+
+@pytest.mark.arviz
+def test_one_chain_can_be_picked_and_given_another_dt(fit):
+    paths = pmmh.predict(fit.sel(chain=1), draws=5, dt=0.05, seed=1)
+    assert paths["chain"].to_numpy().tolist() == [1]
+    assert paths.attrs["dt"] == 0.05
+    assert np.isfinite(paths["states"]).all()

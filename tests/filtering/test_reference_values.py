@@ -1,6 +1,5 @@
 """Log-likelihoods that were published, or computed by separate brute-force programs."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from references import assert_unbiased

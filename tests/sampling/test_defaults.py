@@ -78,6 +78,7 @@ def test_boarding_school(seed, reference_data):
     assert_moments(draws_of(fit, "gamma", np.asarray), 0.515, 0.040, known_to=0.0005)
 
 
+@pytest.mark.slow
 def test_incidence_data_recover_the_rates_that_made_them(reference_data):
     model = pmmh.Model(
         t0=0,
@@ -191,6 +192,7 @@ def test_an_epidemic_that_may_have_died_out():
     )
 
 
+@pytest.mark.slow
 def test_fitzhugh_nagumo_seen_in_one_coordinate():
     model = pmmh.load_model("fitzhugh_nagumo").replace(dt=0.025, parameters={"beta": 0.8})
     data = simulated(model, {"epsilon": 0.1, "gamma": 1.5, "sigma": 0.3}, np.arange(1, 41) / 4)
@@ -238,6 +240,7 @@ def test_unknown_observation_noise(workload):
     )
 
 
+@pytest.mark.slow
 def test_gene_expression_with_seven_parameters():
     model = pmmh.load_model("gene_expression").replace(dt=0.1)
     medians = {"gamma_R": 0.5, "gamma_P": 0.5, "k_P": 2, "b0": 100, "b1": 0.1, "b2": 3, "b3": 40}
@@ -304,6 +307,7 @@ def test_a_chosen_dt_gives_the_posterior_in_continuous_time(capsys):
         assert abs(draws_of(fit, name).mean() - mean) < (0.12 + 4 * 0.025) * spread
 
 
+@pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
 def test_unstable_euler_steps_do_not_pass_for_a_healthy_fit():
     model = pmmh.Model(
         t0=0,
