@@ -106,9 +106,9 @@ def pin(z: np.ndarray, wanted: list[Constraint]) -> Pinned:
         now = axes[-1] @ z
         edge = now + (gap - direction @ z) * scale
         if one_sided:
-            # SciPy's functions return at once for infinity, which spares the lanes at rest.
+            # Kernels skip these slow calls if every lane passes NaN.
             weight, level = (
-                ops.special("log_ndtr", ops.where(movable, x, np.inf)) for x in (edge, now)
+                ops.special("log_ndtr", ops.where(movable, x, np.nan)) for x in (edge, now)
             )
             new = ops.where(movable, ops.special("ndtri_exp", level + weight), now)
             miss = ops.minimum(edge - 1, 0.0)

@@ -112,20 +112,39 @@ class _Writer:
 
     def call(self, value: Value) -> str:
         """Call one of SciPy's C functions, whose last argument is a flag of Cython's."""
-        function = f"double @pmmh_{value.detail}"
-        self.declarations.add(f"declare {function}({'double, ' * len(value.inputs)}i32)")
+        name, count = value.detail, len(value.inputs)
+        self.declarations.add(f"declare double @pmmh_{name}({'double, ' * count}i32)")
+        arguments = ", ".join(self.typed(each, value.varying) for each in value.inputs)
         if not value.varying:
-            arguments = "".join(f"{self.typed(each, False)}, " for each in value.inputs)
-            return self.instruction(False, f"call {function}({arguments}i32 0)")
-        result = "poison"
-        for lane in range(LANES):
-            parts = [f"extractelement {self.typed(x, True)}, i32 {lane}" for x in value.inputs]
-            arguments = "".join(f"double {self.instruction(True, part)}, " for part in parts)
-            entry = self.instruction(True, f"call {function}({arguments}i32 0)")
-            result = self.instruction(
-                True, f"insertelement {_type('double', True)} {result}, double {entry}, i32 {lane}"
-            )
-        return result
+            return self.instruction(False, f"call double @pmmh_{name}({arguments}, i32 0)")
+        self.declarations.add(_lane_by_lane(name, count))
+        return self.instruction(True, f"call {_type('double', True)} @each_{name}({arguments})")
+
+
+def _lane_by_lane(name: str, count: int) -> str:
+    """A function of vectors that calls a scalar one, unless its first argument is all NaN."""
+    kind = _type("double", True)
+    inputs = range(count)
+    vectors = ", ".join(f"{kind} %x{i}" for i in inputs)
+    return f"""define internal {kind} @each_{name}({vectors}) nounwind {{
+entry:
+%numbers = fcmp ord {kind} %x0, %x0
+%mask = bitcast {_type("i1", True)} %numbers to i{LANES}
+%none = icmp eq i{LANES} %mask, 0
+br i1 %none, label %done, label %loop
+loop:
+%lane = phi i32 [0, %entry], [%following, %loop]
+%before = phi {kind} [%x0, %entry], [%after, %loop]
+{" ".join(f"%a{i} = extractelement {kind} %x{i}, i32 %lane" for i in inputs)}
+%y = call double @pmmh_{name}({"".join(f"double %a{i}, " for i in inputs)}i32 0)
+%after = insertelement {kind} %before, double %y, i32 %lane
+%following = add i32 %lane, 1
+%more = icmp slt i32 %following, {LANES}
+br i1 %more, label %loop, label %done
+done:
+%result = phi {kind} [%x0, %entry], [%after, %loop]
+ret {kind} %result
+}}"""
 
 
 def emit(graph: Graph) -> str:

@@ -63,7 +63,8 @@ class Tuner:
         if np.any(moved | (new_spread > 1.6 * spread) | (new_spread < 0.5 * spread)):
             self.draws = draws
             return self.choose()
-        return self._steadier(trial) if stuck else trial
+        # With next to no noise it is the moves that stick, and adaptation sees to those.
+        return self._steadier(trial) if stuck and trial.variance > 0.02 else trial
 
     def _steadier(self, trial: Trial) -> Trial:
         """A chain that sticks has met a tail of the noise that the pilots did not."""

@@ -18,7 +18,7 @@ from pmmh.sampling.tuning import Tuner
 
 _WINDOWS = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.55, 0.8, 1])  # their ends, as shares of `tune`
 _REVIEWS = (2, 3, 4)  # the windows after which the estimator may be chosen again
-_MOST_THIN, _MOST_STRETCH, _MOST_WORK_A_DRAW = 30, 8, 1e8
+_MOST_THIN, _MOST_STRETCH, _MOST_WORK_A_DRAW = 30, 5, 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +55,12 @@ class WarmUp:
             if length >= 2:
                 self.adaptation = self.adaptation.updated(latest, pooled, self.trial.felt_variance)
             if window >= _REVIEWS[0]:
-                stretch = min(self._thin(latest), _MOST_STRETCH)
+                stretch = min(self._thin([latest]), _MOST_STRETCH)
             if window in _REVIEWS and length >= 10:
                 draws = np.concatenate(pooled[..., POSITION:])
                 stuck = window > _REVIEWS[0] and sticks(latest)
                 self._switch_to(self.tuner.review(self.trial, draws, stuck))
-        recent = np.concatenate(windows[-2:], axis=1) if windows else np.zeros((1, 0, POSITION))
-        sampler = replace(self._sampler(self.trial), thin=self._thin(recent))
+        sampler = replace(self._sampler(self.trial), thin=self._thin(windows))
         return Warm(sampler, [Chain(state) for state in self.states], self._chosen(sampler))
 
     def _sampler(self, trial: Trial) -> Sampler:
@@ -99,12 +98,19 @@ class WarmUp:
                 break
         return new
 
-    def _thin(self, records: np.ndarray) -> int:
+    def _thin(self, windows: list[np.ndarray]) -> int:
         """Iterations a draw, so that 4 chains of 1,000 draws are enough for R-hat under 1.01."""
-        if self.options.thin is not None:
-            return self.options.thin
+        if self.options.thin is not None or not windows:
+            return self.options.thin or 1
+        positions = [records[..., POSITION:] for records in windows[-3:]]
+        # One excursion, which the moves have since learnt from, must not slow the whole run.
+        usual = np.median([autocorrelation_time(each) for each in positions])
+        time = min(autocorrelation_time(np.concatenate(positions[-2:], axis=1)), 3 * usual)
+        if time <= 2.3:
+            return 1
+        # A chain that mixes less well also has slower tails, which warm-up hardly sees.
         most = np.clip(_MOST_WORK_A_DRAW // self.trial.estimator.cost, 1, _MOST_THIN)
-        return int(min(np.ceil(autocorrelation_time(records[..., POSITION:]) / 2.3), most))
+        return int(min(np.ceil(time / 1.7), most))
 
     def _chosen(self, sampler: Sampler) -> dict[str, Any]:
         reasons = [f"Turned down {name}: {why}." for name, why in self.tuner.turned_down.items()]
