@@ -18,7 +18,7 @@ def measure(workload: Workload) -> tuple[float, float]:
     model = workload.model()
     options = {"chains": 4, "cores": 1, "seed": 1, "progressbar": False}
     # The same seed makes the same choices in warm-up, so this compiles all that is needed.
-    pmmh.sample(model, workload.data, draws=100, **options)
+    pmmh.sample(model, workload.data, **options)
     start = time.process_time()
     fit = pmmh.sample(model, workload.data, draws=10_000, **options)
     seconds = time.process_time() - start

@@ -134,19 +134,18 @@ def _resized(trial: Trial, particles: int) -> Trial:
 
 
 def size(
-    estimator: Estimator,
+    trial: Trial,
     points: np.ndarray,
     rng: np.random.Generator,
     *,
     most_work: float,
-    rho: float = 0.0,
     variance: float | None = None,
 ) -> Trial:
     """Find the cheapest number of particles: for an effective sample, or to reach a `variance`.
 
     One run may cost up to `most_work`, and the result shows it if that is not enough.
     """
-    trial = measure(estimator, points, rng, rho)
+    rho = trial.rho
     for _ in range(8):
         now = trial.estimator.particles
         if trial.variance >= HOPELESS and now >= _ENOUGH_TO_TELL:

@@ -50,15 +50,14 @@ class Selection:
 
     def _tune(self, bridge: Bridge, most_work: float) -> Trial:
         estimator, rho = self._build(bridge), self.rho or 0.0
-        if estimator.is_guided:
-            estimator = self._best_guide(estimator)
+        trial = self._best_guide(estimator) if estimator.is_guided else None
+        if trial is None or rho:
+            trial = measure(trial.estimator if trial else estimator, self.points, self.rng, rho)
         if self.particles is not None:
-            return measure(estimator, self.points, self.rng, rho)
-        return size(
-            estimator, self.points, self.rng, most_work=most_work, rho=rho, variance=self.variance
-        )
+            return trial
+        return size(trial, self.points, self.rng, most_work=most_work, variance=self.variance)
 
-    def _best_guide(self, estimator: Estimator) -> Estimator:
+    def _best_guide(self, estimator: Estimator) -> Trial:
         best = measure(estimator, self.points, self.rng)
         # One frozen reference path may not suit all the parameter values that a chain visits.
         for refinements in (1, 3) if len(self.points) > 1 else ():
@@ -75,7 +74,7 @@ class Selection:
             if trial.variance > allowed:
                 break
             best, allowed = trial, allowed * 0.7
-        return best.estimator
+        return best
 
     def _rank(self, trial: Trial) -> float:
         """The price of a result, raised where the pilot may have seen too little."""
@@ -173,7 +172,8 @@ class Selection:
                 if not fewer.fits(np.inf, rho):
                     break
                 limit = min(self.most_work, plain.price / 2)
-                trial = size(fewer, self.points, self.rng, most_work=limit, rho=rho)
+                trial = measure(fewer, self.points, self.rng, rho)
+                trial = size(trial, self.points, self.rng, most_work=limit)
                 # The prediction for a correlated chain is the rougher, so it must win clearly.
                 if trial.price >= min(best.price, plain.price / 1.5):
                     break

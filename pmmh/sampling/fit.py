@@ -138,6 +138,12 @@ def load_fit(path: str | os.PathLike) -> Fit:
     return _for_arviz(tree)
 
 
+@functools.lru_cache(maxsize=8)
+def _model_from(text: str) -> Model:
+    """Handing back the same model spares parsing it and tracing its kernels again."""
+    return Model(**json.loads(text))
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """All that the work after a fit needs, rebuilt from the fit alone."""
@@ -153,7 +159,7 @@ class Fitted:
         fit = load_fit(fit) if isinstance(fit, str | os.PathLike) else fit
         settings, posterior = settings_of(fit), _draws(fit, "posterior")
         settings["dt"] = settings["dt"] if dt is None else dt
-        model = Model(**json.loads(posterior.attrs["pmmh_model"]))
+        model = _model_from(posterior.attrs["pmmh_model"])
         system = system_of(model)
         natural = np.stack(
             [posterior[x].transpose("chain", "draw") for x in system.priors], axis=-1
