@@ -48,6 +48,11 @@ def inefficiency(variance: float) -> float:
     return float(2 * weights @ (1 / acceptance) / weights.sum() - 1) * max(variance / 16, 1)
 
 
+def correlation_of(blocks: int) -> float:
+    """The rho that acts about as renewing one of this many blocks does."""
+    return 1 - 1 / blocks
+
+
 def log_mean(estimates: np.ndarray) -> np.ndarray:
     """The log of the mean likelihood, along the last axis."""
     return logsumexp(estimates, axis=-1) - np.log(estimates.shape[-1])

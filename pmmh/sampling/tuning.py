@@ -7,7 +7,7 @@ import numpy as np
 
 from pmmh.filtering.estimator import check_memory
 from pmmh.filtering.explanations import noisiest_observation
-from pmmh.filtering.pilot import Trial, measure
+from pmmh.filtering.pilot import Trial, correlation_of, measure
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.selection import Selection
 from pmmh.sampling.options import Options, OverBudget
@@ -28,8 +28,7 @@ class Tuner:
 
     def choose(self) -> Trial:
         options = self.options
-        # One block in k renewed leaves about the correlation that this rho does.
-        rho = 1 - 1 / options.blocks if options.blocks else options.rho
+        rho = correlation_of(options.blocks) if options.blocks else options.rho
         if rho and options.particles:
             each = len(self.problem.course.steps) * len(self.problem.system.states)
             check_memory(

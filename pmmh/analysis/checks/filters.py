@@ -7,7 +7,7 @@ import numpy as np
 
 from pmmh.analysis.findings import Finding, round_up
 from pmmh.filtering.explanations import noisiest_observation
-from pmmh.filtering.pilot import HOPELESS, measure, size
+from pmmh.filtering.pilot import HOPELESS, correlation_of, measure, size
 from pmmh.sampling.fit import Fitted
 
 _QUIET, _TOO_NOISY = 1.0, 4.0  # variance of the log-likelihood, after what correlation takes away
@@ -66,8 +66,7 @@ def _sticking(fitted: Fitted) -> str | None:
 def _measure(fitted: Fitted, stuck: bool) -> _Noise:
     """Run pilots where the chains ended up, which may not be where warm-up ran its own."""
     settings, rng = fitted.settings, np.random.default_rng(0)
-    # One block in k renewed leaves about the correlation that this rho does.
-    rho = 1 - 1 / settings["blocks"] if settings["blocks"] else settings["rho"]
+    rho = correlation_of(settings["blocks"]) if settings["blocks"] else settings["rho"]
     estimator = fitted.estimator(rng)
     if estimator is None:  # a plug-in's code does not travel with the fit
         variance = settings["log_likelihood_variance"]
@@ -79,7 +78,8 @@ def _measure(fitted: Fitted, stuck: bool) -> _Noise:
         return _Noise(trial.variance, trial.felt_variance, estimator.particles)
     larger = trial
     if 2 * estimator.cost < _PILOT_WORK:
-        larger = size(estimator, points, rng, most_work=_PILOT_WORK, variance=1.0)
+        plain = measure(estimator, points, rng) if rho else trial
+        larger = size(plain, points, rng, most_work=_PILOT_WORK, variance=1.0)
     return _Noise(
         trial.variance,
         trial.felt_variance,
