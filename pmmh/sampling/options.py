@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import pandas as pd
+
 from pmmh.arguments import Seed, seed_number, whole_number, whole_number_or_auto
 from pmmh.bridges import Bridge
 from pmmh.errors import suggest
@@ -97,7 +99,7 @@ def check_options(
         blocks=0 if blocks is None else whole_number("blocks", blocks),
         move=move,
         thin=stride,
-        init=dict(init.items()) if hasattr(init, "items") else init,  # a pandas Series too
+        init=init.to_dict() if isinstance(init, pd.Series) else init,
         dt=dt,
         seed=seed_number(seed),
     )

@@ -1,6 +1,5 @@
 """The unconstrained scale on which chains move, taken from each prior's support."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -66,7 +65,6 @@ class Space:
     kernel: Kernel  # (numbers, positions, results): the natural values, then the log density
 
     @classmethod
-    @functools.lru_cache(maxsize=8)
     def of(cls, system: System) -> "Space":
         priors, size = system.priors, len(system.priors)
         numbers = [x for prior in priors.values() for x in (*_ends(prior), *prior.arguments)]

@@ -107,7 +107,7 @@ def test_more_blocks_than_random_numbers():
     [
         ({"particles": 10**9, "rho": 0.9}, "Correlated moves with .* Use rho=0"),
         ({"particles": 10**10, "rho": 0}, "particles would need .* GB .* Use fewer"),
-        ({"draws": 10**10}, "draws would need .* GB .* Ask for fewer"),
+        ({"draws": 10**10}, "draws after tune=1,000 would need .* GB .* Ask for fewer"),
     ],
 )
 def test_limits_refuse_before_any_work(options, message):
