@@ -60,4 +60,4 @@ class Tripwire(Executor):
 
 def use_short_tasks(monkeypatch):
     """Cut even a small run into many pieces."""
-    monkeypatch.setattr("pmmh.sampling.executors.WORK_AT_A_TIME", 2e4)
+    monkeypatch.setattr("pmmh.runs.executors.WORK_AT_A_TIME", 2e4)

@@ -6,11 +6,11 @@ import inspect
 from pathlib import Path
 
 import pmmh
-from pmmh.analysis.calibration import Calibration
+from pmmh.analysis.diagnosis.findings import Finding
 from pmmh.analysis.evidence import Evidence
-from pmmh.analysis.findings import Finding
+from pmmh.analysis.studies.calibration import Calibration
 from pmmh.cli.parser import build_parser
-from pmmh.filtering.simulation import Bridges
+from pmmh.filtering.paths import Bridges
 
 PINNED = Path(__file__).parent / "fixtures" / "public_names.txt"
 RESULTS = [Bridges, Calibration, Evidence, Finding]

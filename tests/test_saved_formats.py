@@ -1,14 +1,17 @@
 """Files from every format version still open. See fixtures/README.md."""
 
+import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from references import assert_mean
 
 import pmmh
-from pmmh.sampling import archive, fit
+from pmmh import former_names
+from pmmh.runs import archive, fit
 
 FIXTURES = Path(__file__).parent / "fixtures"
 OPTIONS = {"chains": 2, "tune": 300, "proposal": "guided", "particles": 8, "rho": 0.9, "thin": 4}
@@ -54,3 +57,25 @@ def test_a_saved_checkpoint_resumes_towards_the_same_posterior(folder, tmp_path)
     error = np.hypot(*errors)
     assert np.all(np.abs(means[0] - means[1]) < 4 * error)
     assert np.all(error < 0.08 * runs[1].std(axis=(0, 1)))
+
+
+@pytest.mark.parametrize("name", ["comparison.pkl", "comparison.nc"])
+def test_a_saved_comparison_opens_and_plots(name):
+    import arviz as az
+
+    if name.endswith("pkl") and not az.__version__.startswith("0."):
+        pytest.skip("it holds ArviZ 0.x's container, which only ArviZ 0.x can unpickle")
+    read = pd.read_pickle if name.endswith("pkl") else pmmh.load_comparison
+    table = read(FIXTURES / "format1" / name)
+    assert list(table.index) == ["mdb", "guided"] and list(table["particles"]) == [8, 8]
+    assert draws_of(table.loc["mdb", "run"].fit).shape == (2, 100, 3)
+    assert len(pmmh.plots.posteriors(table).axes) >= 3
+    assert len(pmmh.plots.filter_ess(table).axes[0].lines) >= 2
+
+
+def test_every_released_class_is_found_where_a_pickle_names_it():
+    released = {module: names for module, (_, names) in former_names.MOVED.items()}
+    released |= {"pmmh.analysis.evidence": ["Evidence"], "pmmh.model.model": ["model_from"]}
+    for module, names in released.items():
+        for name in names:
+            assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmmh.analysis.estimators import sharp_estimator
-from pmmh.analysis.findings import FitWarning
+from pmmh.analysis.diagnosis.findings import FitWarning
+from pmmh.analysis.precise_filter import sharp_estimator
 from pmmh.analysis.summary import pareto_k
 from pmmh.arguments import Seed, seed_number, whole_number
 from pmmh.errors import DataError
 from pmmh.filtering.estimator import check_memory
-from pmmh.filtering.pilot import log_mean
-from pmmh.sampling.adaptation import autocorrelation_time
-from pmmh.sampling.fit import Fit, Fitted
-from pmmh.sampling.mixture import Mixture, fit_gaussians
+from pmmh.runs.fit import Fit, Fitted
+from pmmh.sampling.mixture import Mixture
+from pmmh.tuning.adaptation import autocorrelation_time
+from pmmh.tuning.clustering import fit_gaussians
+from pmmh.tuning.pilots import log_mean
 
 _VARIANCE = 0.4  # of each filter's log-likelihood: low enough to keep the weights' tail light
 

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmmh.analysis.diagnosis import stored_or_new_findings
+from pmmh.analysis.diagnosis.findings import FitWarning
+from pmmh.analysis.diagnosis.verdict import stored_or_new_findings
 from pmmh.analysis.figures.fits import filter_health, prior_posterior
 from pmmh.analysis.figures.forecasts import forecast, panels_of, plotting_times
-from pmmh.analysis.findings import FitWarning
-from pmmh.analysis.prediction import predict
+from pmmh.analysis.prediction.paths import predict
 from pmmh.analysis.summary import summary_table
 from pmmh.model.display import html_fragment
-from pmmh.sampling.fit import Fit, Fitted, load_fit
+from pmmh.runs.fit import Fit, Fitted, load_fit
 
 _PATHS, _MOST_PANELS = 240, 12
 _DOTS_AN_INCH, _PIXELS_AN_INCH = 144, 96

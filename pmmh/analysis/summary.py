@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmmh.sampling.fit import Fit, load_fit
+from pmmh.runs.fit import Fit, load_fit
 
 FEWEST_DRAWS = 8  # in a chain, for its halves to have an R-hat and an ESS
 

@@ -7,7 +7,16 @@ from pmmh.bridges.modified import ModifiedDiffusionBridge
 from pmmh.bridges.residual import ResidualBridge
 from pmmh.errors import suggest
 
-__all__ = ["BUILT_IN", "Bridge", "Lookahead", "ResidualBridge", "Step", "Sweep", "find_bridge"]
+__all__ = [
+    "BUILT_IN",
+    "Bridge",
+    "Lookahead",
+    "ResidualBridge",
+    "Step",
+    "Sweep",
+    "bridge_or_auto",
+    "find_bridge",
+]
 
 BUILT_IN: dict[str, Bridge] = {
     bridge.name: bridge
@@ -35,3 +44,7 @@ def find_bridge(proposal: str | Bridge) -> Bridge:
             f"Choose from {', '.join(BUILT_IN)} and auto, or pass a pmmh.Bridge."
         )
     return BUILT_IN[name]
+
+
+def bridge_or_auto(proposal: str | Bridge) -> Bridge | None:
+    return None if proposal == "auto" else find_bridge(proposal)

@@ -32,7 +32,7 @@ class Constraint(NamedTuple):
     one_sided: bool
 
 
-class Brake(NamedTuple):
+class FreezingBound(NamedTuple):
     """A bound of a state at which some observed columns stop moving."""
 
     state: int
@@ -128,19 +128,19 @@ def land(
     wanted: list[Constraint],
     is_last: Any,
     landed: Scalar,
-    braking: Scalar,
+    nearness: Scalar,
 ) -> tuple[np.ndarray, Scalar, Scalar]:
     """A step that may reach a bound: return z, a log weight, and whether it has landed early.
 
     Before the last step a particle lands by chance, with the weights corrected for the odds. Paths
     are thereby sorted by the last step in which the frozen states moved, and each is counted once.
-    `coin` is `COIN_NORMALS` more normals, and `braking` the nearness of any brake.
+    `coin` is `COIN_NORMALS` more normals, and `nearness` the nearness of any bound.
     """
     may_land = sum(ops.where(c.active & c.early, 1.0, 0.0) for c in wanted) * (1 - landed)
     early = [c._replace(active=c.active & c.early) for c in wanted]
     # Only one bound takes part in an early landing, so each is judged after the equalities alone.
     equalities = [c for c in early if not c.one_sided]
-    closeness = pin(z, equalities).closeness * braking  # if the data show no bound to be reached
+    closeness = pin(z, equalities).closeness * nearness  # if the data show no bound to be reached
     for each in early[len(equalities) :]:
         closeness = ops.where(each.active, pin(z, [*equalities, each]).closeness, closeness)
     chance = ops.where(may_land > 0, ops.minimum(2 * closeness, 0.9), 0.0)

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from pmmh.analysis.checking import data_lines, prior_lines, step_lines
-from pmmh.analysis.prior_simulation import simulation_dt
+from pmmh.analysis.description import data_lines, prior_lines, step_lines
+from pmmh.analysis.prediction.prior_simulation import simulation_dt
 from pmmh.arguments import seed_number
 from pmmh.cli import inputs
 from pmmh.filtering.problem import Problem

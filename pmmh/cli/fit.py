@@ -9,18 +9,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from pmmh.analysis.diagnosis import stored_or_new_findings
-from pmmh.analysis.findings import FitWarning
+from pmmh.analysis.diagnosis.findings import FitWarning
+from pmmh.analysis.diagnosis.verdict import stored_or_new_findings
 from pmmh.analysis.report import write_report
 from pmmh.analysis.summary import summary_table
-from pmmh.api import sample
+from pmmh.api.sampling import sample
 from pmmh.cli import inputs, outputs
 from pmmh.cli.console import INTERRUPTED, describe_error, say
-from pmmh.sampling.archive import CheckpointError
-from pmmh.sampling.checkpoint import stored_seed
-from pmmh.sampling.fit import Fit, settings_of
-from pmmh.sampling.saving import replacing
-from pmmh.sampling.termination import Terminated
+from pmmh.runs.archive import CheckpointError
+from pmmh.runs.checkpoint import stored_seed
+from pmmh.runs.fit import Fit, settings_of
+from pmmh.runs.netcdf import save_netcdf
+from pmmh.runs.saving import replacing
+from pmmh.runs.termination import Terminated
 
 _RESULTS = ("fit.nc", "summary.csv", "report.html")
 _TO_GO_ON = "Run the same command to go on."
@@ -64,7 +65,7 @@ def _resume_or_start(draw: Callable[..., Fit], checkpoint: Path, given: Namespac
 def _deliver(fit: Fit, given: Namespace) -> int:
     """The draws are saved first: nothing that comes later may cost them."""
     draws, table, report = (given.out / name for name in _RESULTS)
-    outputs.save_netcdf(fit, draws)
+    save_netcdf(fit, draws)
     summary, settings = summary_table(fit), settings_of(fit)
     outputs.save_table(summary.rename_axis("parameter"), table, index=True)
     if settings["interrupted"]:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pmmh.data import write_csv
-from pmmh.sampling.saving import check_writable, replacing
+from pmmh.runs.saving import check_writable, replacing
 
 
 def claim(paths: Iterable[Path], overwrite: bool) -> None:
@@ -23,14 +23,6 @@ def claim(paths: Iterable[Path], overwrite: bool) -> None:
 def save_table(table: pd.DataFrame, path: Path, index: bool = False) -> None:
     with replacing(path) as draft:
         write_csv(table, draft, index)
-
-
-def save_netcdf(draws: Any, path: Path) -> None:
-    """Through memory, since the HDF5 library does not fail cleanly on a full disk."""
-    tree = draws.to_datatree() if hasattr(draws, "to_datatree") else draws
-    content = tree.to_netcdf(engine="h5netcdf")
-    with replacing(path) as draft:
-        draft.write_bytes(content)
 
 
 def save_figure(figure: Any, path: Path) -> None:

@@ -59,7 +59,7 @@ def _fit(parser: Parser) -> None:
 def _compare(parser: Parser) -> None:
     _model(parser)
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, text or xlsx table")
-    _folder(parser, "comparison.csv and three figures")
+    _folder(parser, "comparison.csv, comparison.nc and three figures")
     group = _sampling(parser)
     group.add_argument(
         "--proposals", type=_names, metavar="A,B", help=f"some of {_PROPOSALS} (all but auto)"

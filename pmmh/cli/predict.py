@@ -8,12 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from pmmh.analysis.figures.forecasts import forecast, plotting_times
-from pmmh.analysis.prediction import predict
+from pmmh.analysis.prediction.paths import predict
 from pmmh.arguments import seed_number
 from pmmh.cli import inputs, outputs
 from pmmh.cli.console import say
 from pmmh.cli.times import read_times, steps_within
-from pmmh.sampling.fit import Fitted, load_fit
+from pmmh.runs.fit import Fitted, load_fit
+from pmmh.runs.netcdf import save_netcdf
 
 _LEVELS = {"2.5%": 0.025, "25%": 0.25, "50%": 0.5, "75%": 0.75, "97.5%": 0.975}
 _PATHS_IN_FIGURE, _ROWS_PRINTED = 400, 60
@@ -33,7 +34,7 @@ def run(given: Namespace) -> None:
 
     seed = seed_number(given.seed)
     prediction = predict(fit, times, draws=given.draws, covariates=covariates, seed=seed)
-    outputs.save_netcdf(prediction, draws)
+    save_netcdf(prediction, draws)
     table = _quantiles(prediction)
     outputs.save_table(table, csv)
     ahead = table["time"] > fitted.series.clock.to_labels(fitted.series.times)[-1]

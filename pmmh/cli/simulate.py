@@ -7,13 +7,13 @@ from argparse import Namespace
 import numpy as np
 import pandas as pd
 
+from pmmh.api.simulation import simulate
 from pmmh.arguments import seed_number
 from pmmh.cli import inputs, outputs
 from pmmh.cli.console import say
 from pmmh.cli.times import read_times
 from pmmh.data import Series, blank_series, with_times, write_csv
 from pmmh.data.covariates import dynamic_covariates
-from pmmh.filtering.simulation import simulate
 from pmmh.model import system_of
 from pmmh.model.system import System
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmmh import limits
 from pmmh.data.clock import UNITS
-from pmmh.data.dates import parse_times
+from pmmh.data.files.dates import parse_times
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _RANGES = [rf"({end}):({end})(?::({_NUMBER}))?" for end in (_NUMBER, r"\d{4}-\d\d-\d\d")]

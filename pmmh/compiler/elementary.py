@@ -1,11 +1,12 @@
-"""exp and log as arithmetic on bits and polynomials, since library calls would not vectorise."""
+"""Functions of traced values as plain arithmetic, since library calls would not vectorise."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from pmmh.compiler.trace import Value
+Value = Any  # a traced value, whose methods call the functions here
 
 _LN2 = math.log(2)
 _LN2_HEAD = float(np.float32(_LN2))  # short enough that its multiples are exact
@@ -57,3 +58,27 @@ def exp(x: Value) -> Value:
     two_to_n = ((n + float(2**52 + 1023)).apply("bitcast", "i64") << 52).apply("bitcast", "double")
     result = polynomial(rest, [1 / math.factorial(i) for i in range(13)]) * two_to_n
     return (x < -708).where(0.0, (x > 709).where(np.inf, result))
+
+
+def tanh(x: Value) -> Value:
+    return (abs(x) < 1e-3).where(x - x * x * x / 3, 1 - 2 / ((2 * x).exp() + 1))
+
+
+def power(base: Value, exponent: Value) -> Value:
+    """The exponent may turn out whole, and then a negative base is allowed."""
+    size = (exponent == 0).where(1.0, (exponent * abs(base).log()).exp())
+    half = exponent / 2
+    sign = (half.rint() == half).where(1.0, (exponent.rint() == exponent).where(-1.0, np.nan))
+    return (base < 0).where(sign * size, size)
+
+
+def constant_power(base: Value, exponent: float) -> Value:
+    if (2 * exponent) % 1 or abs(exponent) > 64:
+        size = (exponent * abs(base).log()).exp()
+        return (base < 0).where((np.nan if exponent % 1 else (-1) ** exponent) * size, size)
+    if exponent < 0:
+        return 1 / constant_power(base, -exponent)
+    if exponent < 2:
+        return (base if exponent >= 1 else 1.0) * (base.sqrt() if exponent % 1 else 1.0)
+    root = constant_power(base, exponent // 2)
+    return root * root * constant_power(base, exponent % 2)

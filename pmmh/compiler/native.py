@@ -15,6 +15,8 @@ from pmmh.compiler import cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+LOOP_PACKAGES = ("compiler", "bridges", "filtering", "sampling")  # all that the loops use
+
 # These loops allocate nothing, so they can do without reference counts, and slices are free.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -23,8 +25,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 def _cache_folder() -> Path | None:
     """numba notices an edit to a function's own file only, so key the folder by all it may use."""
     digest = hashlib.sha256(numba.__version__.encode())
-    for package in ("compiler", "bridges", "filtering", "sampling"):
-        for file in sorted((Path(__file__).parents[1] / package).glob("*.py")):
+    for package in LOOP_PACKAGES:
+        for file in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
             digest.update(file.read_bytes())
     return cache.folder(f"loops-{digest.hexdigest()[:16]}")
 

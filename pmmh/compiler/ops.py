@@ -1,77 +1,35 @@
 """Functions for formulas. Each works on floats, on arrays of floats and on traced values."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from scipy import special as scipy_special
 
-from pmmh.compiler import elementary
 from pmmh.compiler.trace import Scalar, Value
 
 
-def _known(x: Scalar) -> Scalar:
-    return x.detail if isinstance(x, Value) and x.op == "constant" else x
+def _function(name: str) -> Callable[[Scalar], Scalar]:
+    """NumPy's function of this name, or a traced value's method."""
+
+    def apply(x: Scalar) -> Scalar:
+        if isinstance(x, Value):
+            return getattr(x, name)()
+        with np.errstate(all="ignore"):
+            return getattr(np, name)(x)
+
+    return apply
 
 
-def _standard(name: str, x: Scalar) -> Scalar:
-    """A function that NumPy and LLVM know by one name."""
-    if isinstance(_known(x), Value):
-        return x.apply("intrinsic", detail=name)
-    with np.errstate(all="ignore"):
-        result = getattr(np, name)(_known(x))
-    return x.graph.lift(result) if isinstance(x, Value) else result
-
-
-def _varies(x: Scalar) -> bool:
-    return isinstance(x, Value) and x.varying
-
-
-def sqrt(x: Scalar) -> Scalar:
-    return _standard("sqrt", x)
-
-
-def sin(x: Scalar) -> Scalar:
-    return _standard("sin", x)
-
-
-def cos(x: Scalar) -> Scalar:
-    return _standard("cos", x)
-
-
-def rint(x: Scalar) -> Scalar:
-    return _standard("rint", x)
-
-
-def exp(x: Scalar) -> Scalar:
-    return elementary.exp(x) if _varies(x) else _standard("exp", x)
-
-
-def log(x: Scalar) -> Scalar:
-    return elementary.log(x) if _varies(x) else _standard("log", x)
-
-
-def tanh(x: Scalar) -> Scalar:
-    return where(abs(x) < 1e-3, x - x * x * x / 3, 1 - 2 / (exp(2 * x) + 1))
+sqrt, exp, log = map(_function, ("sqrt", "exp", "log"))
+sin, cos, tanh, rint = map(_function, ("sin", "cos", "tanh", "rint"))
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
-    exponent = _known(exponent)
-    if not isinstance(base, Value) and not isinstance(exponent, Value):
-        with np.errstate(all="ignore"):
-            return np.float_power(base, exponent)
-    if isinstance(exponent, Value) or (2 * exponent) % 1 or abs(exponent) > 64:
-        # The exponent may turn out whole, and then a negative base is allowed.
-        size = where(exponent == 0, 1.0, exp(exponent * log(abs(base))))
-        half = exponent / 2
-        sign = where(rint(half) == half, 1.0, where(rint(exponent) == exponent, -1.0, np.nan))
-        return where(base < 0, sign * size, size)
-    if exponent < 0:
-        return 1 / power(base, -exponent)
-    if exponent < 2:
-        return (base if exponent >= 1 else 1.0) * (sqrt(base) if exponent % 1 else 1.0)
-    root = power(base, exponent // 2)
-    return root * root * power(base, exponent % 2)
+    if isinstance(base, Value) or isinstance(exponent, Value):
+        return base**exponent
+    with np.errstate(all="ignore"):
+        return np.float_power(base, exponent)
 
 
 def special(name: str, *arguments: Scalar) -> Scalar:

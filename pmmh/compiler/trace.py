@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import operator
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from pmmh.compiler.ports import Port
+from pmmh.compiler import elementary
 
 # A float, an array of floats or a traced `Value`: formulas work on all three.
 Scalar = Any
@@ -29,8 +28,8 @@ class Graph:
 
     def __init__(self) -> None:
         self.values: list[Value] = []
-        self.ports: list[Port] = []
-        self.stores: dict[tuple[Port, int], Value] = {}
+        self.ports: list[Any] = []  # the kernel's arguments, which add themselves
+        self.stores: dict[tuple[Any, int], Value] = {}  # by port and slot
         self._known: dict[tuple[Any, ...], Value] = {}
 
     def record(
@@ -145,10 +144,12 @@ class Value:
         return self.apply("intrinsic", detail="fabs")
 
     def __pow__(self, exponent: Scalar) -> Value:
-        return _ops().power(self, exponent)
+        if not is_number(exponent):
+            return elementary.power(self, exponent)
+        return self.graph.lift(elementary.constant_power(self, self.graph.lift(exponent).detail))
 
     def __rpow__(self, base: Scalar) -> Value:
-        return _ops().power(base, self)
+        return self.graph.lift(base) ** self
 
     def __bool__(self) -> bool:
         raise TypeError(
@@ -168,28 +169,32 @@ class Value:
 
     # NumPy's functions call the method of the same name on an object.
     def sqrt(self) -> Value:
-        return _ops().sqrt(self)
+        return self.standard("sqrt")
 
     def exp(self) -> Value:
-        return _ops().exp(self)
+        return elementary.exp(self) if self.varying else self.standard("exp")
 
     def log(self) -> Value:
-        return _ops().log(self)
+        return elementary.log(self) if self.varying else self.standard("log")
 
     def sin(self) -> Value:
-        return _ops().sin(self)
+        return self.standard("sin")
 
     def cos(self) -> Value:
-        return _ops().cos(self)
+        return self.standard("cos")
 
     def tanh(self) -> Value:
-        return _ops().tanh(self)
+        return elementary.tanh(self)
 
+    def rint(self) -> Value:
+        return self.standard("rint")
 
-def _ops() -> Any:
-    from pmmh.compiler import ops
-
-    return ops
+    def standard(self, name: str) -> Value:
+        """A function that NumPy and LLVM know by one name."""
+        if self.op != "constant":
+            return self.apply("intrinsic", detail=name)
+        with np.errstate(all="ignore"):
+            return self.graph.lift(getattr(np, name)(self.detail))
 
 
 def is_number(value: Scalar) -> bool:

@@ -4,10 +4,10 @@ from pmmh.data.alignment import align
 from pmmh.data.clock import Clock
 from pmmh.data.covariates import step_covariates
 from pmmh.data.extension import blank_series, with_times
-from pmmh.data.reading import read_data
+from pmmh.data.files.reading import read_data
+from pmmh.data.files.writing import write_csv
 from pmmh.data.series import Covariate, Series
 from pmmh.data.storage import from_dataset, to_dataset
-from pmmh.data.writing import write_csv
 
 __all__ = [
     "Clock",

@@ -12,11 +12,11 @@ import pandas as pd
 from pmmh.data.checks import check_values, tidy_values
 from pmmh.data.clock import Clock, describe_date, merge_close
 from pmmh.data.covariates import check_coverage, interpolate, make_covariate
-from pmmh.data.names import time_rank
-from pmmh.data.reading import open_table
+from pmmh.data.files.names import time_rank
+from pmmh.data.files.reading import open_table
+from pmmh.data.files.table import Table
+from pmmh.data.files.time_column import find_time, read_times
 from pmmh.data.series import Series, last_of_each_time
-from pmmh.data.table import Table
-from pmmh.data.time_column import find_time, read_times
 from pmmh.errors import DataError
 from pmmh.model.system import System
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmmh.data.dates import parse_times
+from pmmh.data.files.dates import parse_times
 from pmmh.errors import DataError
 
 UNITS = {

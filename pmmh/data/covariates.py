@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import sympy
 
-from pmmh.data.cells import Place
 from pmmh.data.clock import Clock
+from pmmh.data.files.cells import Place
 from pmmh.data.series import Covariate, Series
 from pmmh.errors import DataError
 from pmmh.model.system import System

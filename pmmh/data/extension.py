@@ -15,11 +15,11 @@ from pmmh.data.covariates import (
     interpolate,
     make_covariate,
 )
-from pmmh.data.dates import parse_times
-from pmmh.data.names import listing, matches
-from pmmh.data.reading import open_table
+from pmmh.data.files.dates import parse_times
+from pmmh.data.files.names import listing, matches
+from pmmh.data.files.reading import open_table
+from pmmh.data.files.time_column import find_time, read_times
 from pmmh.data.series import Covariate, Series, last_of_each_time
-from pmmh.data.time_column import find_time, read_times
 from pmmh.errors import DataError
 from pmmh.model.system import System
 

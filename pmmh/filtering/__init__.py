@@ -1,1 +1,1 @@
-"""The particle filter, its random numbers, and the functions that run it at fixed parameters."""
+"""One particle filter: its kernels, its loop and its normals. It makes no choices."""

@@ -19,17 +19,17 @@ from pmmh.compiler.ports import LANES, Layout, Port, buffer, from_lanes, to_lane
 from pmmh.compiler.trace import Graph, Scalar
 from pmmh.filtering.densities import gaussian_log_density, observation_log_density
 from pmmh.filtering.initial import InitialState
-from pmmh.filtering.problem import Course, Problem, row_layout, step_layout
+from pmmh.filtering.problem import Problem, Schedule, row_layout, step_layout
 from pmmh.filtering.program import constants_layout
 from pmmh.model.system import System
 
-_TILE = 4  # groups filtered together
+_GROUPS_AT_ONCE = 4  # groups filtered together
 
 
 class Moments(NamedTuple):
-    """A forecast of the state that enters each station."""
+    """A forecast of the state that enters each stage."""
 
-    mean: np.ndarray  # (station, state)
+    mean: np.ndarray  # (stage, state)
     sd: np.ndarray
 
 
@@ -119,40 +119,44 @@ def _kernels(system: System, pinned: tuple[int, ...]) -> tuple[Kernel, Kernel, K
 @entry_point
 def _filter(
     kernels: tuple[int, int, int],
-    course: Course,
+    schedule: Schedule,
     constants: np.ndarray,
     beliefs: np.ndarray,
     history: np.ndarray,
 ) -> None:
     begin, predict, update = kernels
-    for group in range(0, len(beliefs), _TILE):
-        groups, values, belief = min(_TILE, len(beliefs) - group), constants[group], beliefs[group]
-        run(begin, groups, (values, course.rows, belief))
-        for stop in range(len(course.rows)):
-            for k in range(course.legs[stop], course.legs[stop + 1] + 1):
+    for group in range(0, len(beliefs), _GROUPS_AT_ONCE):
+        groups, values, belief = (
+            min(_GROUPS_AT_ONCE, len(beliefs) - group),
+            constants[group],
+            beliefs[group],
+        )
+        run(begin, groups, (values, schedule.rows, belief))
+        for interval in range(len(schedule.rows)):
+            for k in range(schedule.first_steps[interval], schedule.first_steps[interval + 1] + 1):
                 for slot in range(history.shape[1]):
-                    history[1 + stop + k, slot] = belief[slot, 0]
-                if k < course.legs[stop + 1]:
-                    run(predict, groups, (values, course.steps[k], belief))
-            run(update, groups, (values, course.rows[stop], belief))
+                    history[1 + interval + k, slot] = belief[slot, 0]
+                if k < schedule.first_steps[interval + 1]:
+                    run(predict, groups, (values, schedule.steps[k], belief))
+            run(update, groups, (values, schedule.rows[interval], belief))
 
 
 class Approximation:
     def __init__(self, problem: Problem) -> None:
-        self.course = problem.course
+        self.schedule = problem.schedule
         self._layout = _belief_layout(len(problem.system.states))
         begin, predict, update = _kernels(problem.system, problem.pinned_at_start)
         self._addresses = begin.address, predict.address, update.address
         # Of one parameter value among many, in the units of `Kernel.cost`.
         self.cost = (
-            len(self.course.steps) * predict.cost(1) + len(self.course.rows) * update.cost(1)
+            len(self.schedule.steps) * predict.cost(1) + len(self.schedule.rows) * update.cost(1)
         ) / LANES
 
     def _run(self, constants: np.ndarray, history: np.ndarray) -> np.ndarray:
         lanes = to_lanes(constants)
         beliefs = buffer(len(lanes), self._layout.size, LANES)
-        if len(self.course.rows):
-            _filter(self._addresses, self.course, lanes, beliefs, history)
+        if len(self.schedule.rows):
+            _filter(self._addresses, self.schedule, lanes, beliefs, history)
         return from_lanes(beliefs, len(constants))
 
     def log_likelihood(self, constants: np.ndarray) -> np.ndarray:
@@ -161,7 +165,7 @@ class Approximation:
         return np.where(np.isfinite(values), values, -np.inf)
 
     def moments(self, constants: np.ndarray) -> Moments:
-        history = np.zeros((self.course.stations, self._layout.size))
+        history = np.zeros((self.schedule.stages, self._layout.size))
         self._run(constants[None], history)
         slots = self._layout.slots
         variances = history[:, slots["covariance"].diagonal()]

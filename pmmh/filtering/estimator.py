@@ -14,10 +14,10 @@ from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.guiding import prepare_guides
 from pmmh.filtering.normals import BATCH, Stream, generator, key_from, open_stream
 from pmmh.filtering.particle_filter import run_filters
-from pmmh.filtering.problem import Course, Problem
+from pmmh.filtering.problem import Problem, Schedule
 from pmmh.filtering.program import BLUR, Program, program_for
 from pmmh.filtering.resampling import sorter_for
-from pmmh.filtering.workspace import Filter, Guidance, Kernels, Log, Plan, Swarm, Tape
+from pmmh.filtering.workspace import Filter, Guidance, Kernels, Log, Plan, Population, Recording
 
 # Work between returns to Python, where Ctrl-C is heard: about a tenth of a second.
 WORK_AT_A_TIME = 4e8
@@ -35,7 +35,7 @@ def check_memory(numbers: float, what: str, advice: str) -> None:
 @dataclass(frozen=True, eq=False)
 class Estimator:
     program: Program
-    course: Course
+    schedule: Schedule
     particles: int = LANES
     resample_below: float = 0.5
     sort: bool = False
@@ -48,8 +48,8 @@ class Estimator:
         cls, problem: Problem, bridge: Bridge, constants: np.ndarray, particles: int = LANES
     ) -> "Estimator":
         """A guided estimator freezes its reference path at these constants."""
-        estimator = cls(program_for(problem, bridge), problem.course, particles)
-        if not estimator.is_guided or not len(problem.course.rows):
+        estimator = cls(program_for(problem, bridge), problem.schedule, particles)
+        if not estimator.is_guided or not len(problem.schedule.rows):
             return estimator
         first = np.nan_to_num(Approximation(problem).moments(constants).mean, posinf=0, neginf=0)
         f = replace(estimator, particles=1, reference=first).open()
@@ -70,25 +70,25 @@ class Estimator:
     @property
     def normals(self) -> int:
         """How many one run takes."""
-        program, course = self.program, self.course
-        coins = COIN_NORMALS * np.diff(course.legs)[course.landings].sum()
-        each = program.initial_normals + program.step_normals * len(course.steps) + int(coins)
-        return LANES * (groups_for(self.particles) * each + len(course.rows))
+        program, schedule = self.program, self.schedule
+        coins = COIN_NORMALS * np.diff(schedule.first_steps)[schedule.landings].sum()
+        each = program.initial_normals + program.step_normals * len(schedule.steps) + int(coins)
+        return LANES * (groups_for(self.particles) * each + len(schedule.rows))
 
     @property
     def cost(self) -> float:
         """Operations in one run, at three or four a nanosecond."""
-        program, course = self.program, self.course
+        program, schedule = self.program, self.schedule
         groups = groups_for(self.particles)
-        tile = min(groups, 8)
-        steps, rows = len(course.steps), len(course.rows)
-        landings = np.diff(course.legs)[course.landings].sum() if program.landing else 0
-        each_step = program.step.cost(tile) + sum(sweep[2].cost(tile) for sweep in program.sweeps)
-        each_row = sum(k.cost(tile) for k in (program.last_step, program.weigh, program.normalise))
-        each_row += tile * LANES * (400 if self.sort else 40)
+        chunk = min(groups, 8)
+        steps, rows = len(schedule.steps), len(schedule.rows)
+        landings = np.diff(schedule.first_steps)[schedule.landings].sum() if program.landing else 0
+        each_step = program.step.cost(chunk) + sum(sweep[2].cost(chunk) for sweep in program.sweeps)
+        each_row = sum(k.cost(chunk) for k in (program.last_step, program.weigh, program.normalise))
+        each_row += chunk * LANES * (400 if self.sort else 40)
         total = (steps - rows) * each_step + rows * each_row
-        total += landings * (program.landing or program.step).cost(tile)
-        total = total * groups / tile + self.normals * generator().group_cost / BATCH * 0.8
+        total += landings * (program.landing or program.step).cost(chunk)
+        total = total * groups / chunk + self.normals * generator().group_cost / BATCH * 0.8
         if program.guide_step and program.guide_row:
             backward = steps * program.guide_step.cost(1) + rows * program.guide_row.cost(1)
             total += 2 * backward + self.refinements * (2 * backward + steps * program.step.cost(1))
@@ -101,26 +101,28 @@ class Estimator:
     def open(self, record: np.ndarray | None = None, *, ancestry: bool = False) -> Filter:
         """Compile if need be, and allocate.
 
-        `record` lists the stations whose states to keep. Tracing a path back needs the `ancestry`.
+        `record` lists the stages whose states to keep. Tracing a path back needs the `ancestry`.
         """
         program, count, groups = self.program, self.particles, groups_for(self.particles)
-        course = Course(*(np.require(table, requirements=["C", "W"]) for table in self.course))
-        longest = int(np.diff(course.legs).max(initial=0)) + 1
-        tile = int(np.clip(2**12 // max(longest * program.node_slots, 1), 2, 8))
+        schedule = Schedule(
+            *(np.require(table, requirements=["C", "W"]) for table in self.schedule)
+        )
+        longest = int(np.diff(schedule.first_steps).max(initial=0)) + 1
+        chunk = int(np.clip(2**12 // max(longest * program.node_slots, 1), 2, 8))
         kept = 0 if record is None else len(record)
-        stops = len(course.rows) if ancestry else 0
+        rows = len(schedule.rows) if ancestry else 0
         check_memory(
-            count * (2 * program.particle_slots + 5 + kept * program.states + stops)
-            + longest * tile * program.node_slots * LANES
-            + self.is_guided * course.stations * (program.guide_slots + 3 * program.states),
+            count * (2 * program.particle_slots + 5 + kept * program.states + rows)
+            + longest * chunk * program.node_slots * LANES
+            + self.is_guided * schedule.stages * (program.guide_slots + 3 * program.states),
             f"A filter with {count:,} particles",
             "Use fewer particles or paths, or a larger dt.",
         )
-        slots = np.full(0 if record is None else course.stations, -1)
+        slots = np.full(0 if record is None else schedule.stages, -1)
         if record is not None:
             slots[record] = np.arange(kept)
-        tape = buffer(kept, groups, program.states, LANES)
-        tape.fill(np.nan)  # for the stations that a filter which dies never reaches
+        recording = buffer(kept, groups, program.states, LANES)
+        recording.fill(np.nan)  # for the stages that a filter which dies never reaches
         guides = buffer(len(self.reference), program.guide_slots)
         guides[:, BLUR] = self.blur
         shape = groups, program.particle_slots, LANES
@@ -128,7 +130,7 @@ class Estimator:
             _addresses(program),
             Plan(
                 count,
-                tile,
+                chunk,
                 program.states,
                 program.initial_normals,
                 program.step_normals,
@@ -136,14 +138,14 @@ class Estimator:
                 self.sort,
                 self.refinements,
             ),
-            course,
-            Swarm(
+            schedule,
+            Population(
                 buffer(*shape),
                 buffer(*shape),
                 buffer(max(groups * LANES, program.states)),
                 buffer(4, LANES),
                 np.zeros(count + 1, dtype=np.int64),
-                buffer(longest, tile * program.node_slots * LANES),
+                buffer(longest, chunk * program.node_slots * LANES),
             ),
             sorter_for(count, program.sorted_states),
             Guidance(
@@ -152,8 +154,8 @@ class Estimator:
                 guides,
                 buffer((program.initial_normals + program.step_normals) * LANES),
             ),
-            Log(np.zeros(len(course.rows)), np.zeros(len(course.rows)), np.zeros(1)),
-            Tape(slots, tape, np.zeros((stops, count), dtype=np.int64)),
+            Log(np.zeros(len(schedule.rows)), np.zeros(len(schedule.rows)), np.zeros(1)),
+            Recording(slots, recording, np.zeros((rows, count), dtype=np.int64)),
         )
 
     def stream(self, key: int) -> Stream:
@@ -172,11 +174,11 @@ class Estimator:
         return results
 
     def draw_paths(
-        self, constants: np.ndarray, rng: np.random.Generator, stations: np.ndarray
+        self, constants: np.ndarray, rng: np.random.Generator, stages: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `estimate`, with one path (station, state) from each filter, or NaN if it died."""
-        paths = np.full((len(constants), len(stations), self.program.states), np.nan)
-        return self._run(self.open(stations, ancestry=True), constants, rng, paths), paths
+        """As `estimate`, with one path (stage, state) from each filter, or NaN if it died."""
+        paths = np.full((len(constants), len(stages), self.program.states), np.nan)
+        return self._run(self.open(stages, ancestry=True), constants, rng, paths), paths
 
     def inspect(
         self, constants: np.ndarray, rng: np.random.Generator, record: np.ndarray | None = None

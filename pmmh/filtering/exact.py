@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from pmmh.bridges.pinning import Brake
+from pmmh.bridges.pinning import FreezingBound
 from pmmh.compiler.equations import Equations, derivative, fixed_constants
 from pmmh.data import Series
 from pmmh.errors import DataError, ModelError
@@ -45,7 +45,7 @@ def _slopes(system: System, expression: sympy.Expr) -> list[sympy.Expr]:
     return [derivative(expression, state.symbol) for state in system.states]
 
 
-def brakes(system: System) -> list[Brake]:
+def freezing_bounds(system: System) -> list[FreezingBound]:
     """The bounds at which some `Exact` column has no noise."""
     exact = exact_columns(system)
     found = []
@@ -54,7 +54,7 @@ def brakes(system: System) -> list[Brake]:
             if np.isfinite(bound):
                 at = {state.symbol: bound}
                 frozen = tuple(i for i, each in exact.items() if _is_frozen(system, each, at))
-                found += [Brake(index, bound, side, frozen)] if frozen else []
+                found += [FreezingBound(index, bound, side, frozen)] if frozen else []
     return found
 
 
@@ -84,12 +84,12 @@ def classify(system: System, values: np.ndarray) -> ExactValues:
                 )
 
     certain, possible, dies_out = np.zeros((3, *values.shape), dtype=bool)
-    for brake in brakes(system):
-        own = shows == brake.state
-        stopped = np.isin(range(values.shape[1]), brake.frozen)
+    for freezing in freezing_bounds(system):
+        own = shows == freezing.state
+        stopped = np.isin(range(values.shape[1]), freezing.frozen)
         frozen = seen & (side == 0) & stopped & ~own
-        on = own & (side == brake.side)
-        dies_out |= on & stopped & counted & (brake.side == 1)
+        on = own & (side == freezing.side)
+        dies_out |= on & stopped & counted & (freezing.side == 1)
         # One bound that the data show to be reached is enough for a row.
         rows = on.any(axis=1) & frozen.any(axis=1) & ~certain.any(axis=1)
         certain[rows] = (frozen | on)[rows]

@@ -5,38 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from pmmh.bridges import BUILT_IN
-from pmmh.compiler.equations import Equations, Point
+from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import from_lanes
 from pmmh.errors import DataError, ModelError
 from pmmh.filtering.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.filtering.estimator import Estimator
+from pmmh.filtering.paths import draw_observations
 from pmmh.filtering.problem import Problem
-from pmmh.model.families import draw_observation
-from pmmh.model.system import Distribution, Observation
+from pmmh.model.system import Distribution
 
 _BLOWN_UP = 1e30
-
-
-def draw_observations(
-    observations: tuple[Observation, ...], point: Point, shape: tuple, rng: np.random.Generator
-) -> np.ndarray:
-    """Observations (*shape, column) at a point whose values are arrays of that shape."""
-    with np.errstate(all="ignore"):
-        columns = [
-            draw_observation(
-                each.family,
-                [np.broadcast_to(point.evaluate(x), shape) for x in each.arguments],
-                rng,
-            )
-            for each in observations
-        ]
-    return np.concatenate([np.zeros((*shape, 0)), *columns], axis=-1)
 
 
 def unstable_steps(problem: Problem, constants: np.ndarray) -> str | None:
     """Say so if Euler steps from the initial state overshoot by more each time."""
     system, equations = problem.system, Equations(problem.system, constants)
-    if not len(problem.course.steps):
+    if not len(problem.schedule.steps):
         return None
     with np.errstate(all="ignore"):
         start = [
@@ -66,24 +50,27 @@ def lost_paths(problem: Problem, time: float) -> str:
 
 
 def _forecast(
-    problem: Problem, estimator: Estimator, constants: np.ndarray, stop: int
+    problem: Problem, estimator: Estimator, constants: np.ndarray, interval: int
 ) -> np.ndarray:
-    """States (particle, state) on reaching a stop, unguided if that gets so far."""
+    """States (particle, state) at the end of an interval, unguided if that gets so far."""
     unguided = Estimator.build(problem, BUILT_IN["fs"], constants, 512)
-    station = problem.station_of_stop(stop)
+    stage = problem.stage_of_row(interval)
     is_exact = any(each.family == "Exact" for each in problem.system.observations)
-    if is_exact and problem.course.legs[stop + 1] > problem.course.legs[stop]:
-        station -= 1  # before the step that pins them
+    if (
+        is_exact
+        and problem.schedule.first_steps[interval + 1] > problem.schedule.first_steps[interval]
+    ):
+        stage -= 1  # before the step that pins them
     for each in (unguided, replace(estimator, particles=512)):
-        run = each.inspect(constants, np.random.default_rng(0), np.array([station]))
-        if np.isfinite(run.filter.log.levels[:stop]).all():
+        run = each.inspect(constants, np.random.default_rng(0), np.array([stage]))
+        if np.isfinite(run.filter.log.levels[:interval]).all():
             break
-    return from_lanes(run.filter.tape.states[0], 512)
+    return from_lanes(run.filter.recording.states[0], 512)
 
 
-def describe_stop(problem: Problem, states: np.ndarray, constants: np.ndarray, stop: int) -> str:
+def describe_row(problem: Problem, states: np.ndarray, constants: np.ndarray, interval: int) -> str:
     """Name the value in a row that the states make least likely, and what they would give."""
-    system, series, row = problem.system, problem.series, problem.stops[stop]
+    system, series, row = problem.system, problem.series, problem.series_rows[interval]
     point = Equations(system, constants).at(states.T, series.times[row], series.row_covariates[row])
     drawn = draw_observations(system.observations, point, (len(states),), np.random.default_rng(0))
     values, surprises = series.values[row], np.full(len(system.columns), -1.0)
@@ -109,9 +96,9 @@ def describe_stop(problem: Problem, states: np.ndarray, constants: np.ndarray, s
     return f"{seen}, but the model expected {expected}, as {text}"
 
 
-def _impossible_start(problem: Problem, constants: np.ndarray, stop: int) -> str | None:
-    """Say so if the stop is at `t0`, and pins a state where its distribution has no density."""
-    system, series, row = problem.system, problem.series, problem.stops[stop]
+def _impossible_start(problem: Problem, constants: np.ndarray, interval: int) -> str | None:
+    """Say so if the row is at `t0`, and pins a state where its distribution has no density."""
+    system, series, row = problem.system, problem.series, problem.series_rows[interval]
     if series.times[row] != series.t0:
         return None
     exact = {o.arguments[0]: o.columns[0] for o in system.observations if o.family == "Exact"}
@@ -138,16 +125,16 @@ def explain_failure(problem: Problem, estimator: Estimator, constants: np.ndarra
     if message := unstable_steps(problem, constants):
         return ModelError(message)
     levels = estimator.inspect(constants, np.random.default_rng(0)).filter.log.levels
-    stop = int(np.argmin(np.diff(np.maximum(levels, -1e300), prepend=0)))
-    if message := _impossible_start(problem, constants, stop):
+    interval = int(np.argmin(np.diff(np.maximum(levels, -1e300), prepend=0)))
+    if message := _impossible_start(problem, constants, interval):
         return DataError(message)
-    states = _forecast(problem, estimator, constants, stop)
+    states = _forecast(problem, estimator, constants, interval)
     sound = (np.abs(states) < _BLOWN_UP).all(axis=1)
     if sound.mean() < 0.5:
-        return ModelError(lost_paths(problem, problem.series.times[problem.stops[stop]]))
+        return ModelError(lost_paths(problem, problem.series.times[problem.series_rows[interval]]))
     return DataError(
         f"{problem.series.source}: no path of the model could give the data: "
-        f"{describe_stop(problem, states[sound], constants, stop)}. "
+        f"{describe_row(problem, states[sound], constants, interval)}. "
         "Check that value, or allow for it in the observation's distribution."
         + (" More particles may find a path." if estimator.particles < 100 else "")
     )
@@ -157,13 +144,15 @@ def noisiest_observation(
     problem: Problem, estimator: Estimator, constants: np.ndarray, rng: np.random.Generator
 ) -> str | None:
     """Describe the row that causes most of the likelihood's variance, if one does."""
-    if len(problem.stops) < 4:
+    if len(problem.series_rows) < 4:
         return None
     levels = np.array([estimator.inspect(constants, rng).filter.log.levels for _ in range(24)])
     terms = np.diff(np.maximum(levels, -1e12), axis=1, prepend=0)
     terms[:, 1:][np.logical_or.accumulate(np.isinf(levels), axis=1)[:, :-1]] = 0
     variances = terms.var(axis=0)
-    stop = int(np.argmax(variances))
-    if variances[stop] <= max(0.5 * variances.sum(), 0.5):
+    interval = int(np.argmax(variances))
+    if variances[interval] <= max(0.5 * variances.sum(), 0.5):
         return None
-    return describe_stop(problem, _forecast(problem, estimator, constants, stop), constants, stop)
+    return describe_row(
+        problem, _forecast(problem, estimator, constants, interval), constants, interval
+    )

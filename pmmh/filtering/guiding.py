@@ -11,39 +11,47 @@ from pmmh.filtering.workspace import Filter
 
 @native
 def look_back(f: Filter, constants: np.ndarray, reference: np.ndarray) -> None:
-    """The backward information filter. The guide after the last station stays empty."""
-    course, guides, unused = f.course, f.guidance.guides, f.swarm.weights
-    station = len(guides) - 1
-    for stop in range(len(course.rows) - 1, -1, -1):
-        row, first, last = course.rows[stop], course.legs[stop], course.legs[stop + 1]
+    """The backward information filter. The guide after the last stage stays empty."""
+    schedule, guides, unused = f.schedule, f.guidance.guides, f.population.weights
+    stage = len(guides) - 1
+    for interval in range(len(schedule.rows) - 1, -1, -1):
+        row, first, last = (
+            schedule.rows[interval],
+            schedule.first_steps[interval],
+            schedule.first_steps[interval + 1],
+        )
         for k in range(last, first - 1, -1):
-            ports = (constants, row, guides[station], unused, reference[station])
+            ports = (constants, row, guides[stage], unused, reference[stage])
             if k == last:
-                run(f.kernels.guide_row, 1, (*ports, guides[station - 1]))
+                run(f.kernels.guide_row, 1, (*ports, guides[stage - 1]))
             else:
-                run(f.kernels.guide_step, 1, (*ports, guides[station - 1], course.steps[k]))
-            station -= 1
+                run(f.kernels.guide_step, 1, (*ports, guides[stage - 1], schedule.steps[k]))
+            stage -= 1
 
 
 @native
 def follow_mean(f: Filter, constants: np.ndarray, old: np.ndarray, share: float) -> None:
     """Set the reference to `old`, moved by `share` towards the path of a particle without noise."""
-    course, particles, zeros = f.course, f.swarm.particles, f.guidance.zeros
+    schedule, particles, zeros = f.schedule, f.population.particles, f.guidance.zeros
     guides, new = f.guidance.guides, f.guidance.reference
-    run(f.kernels.start, 1, (constants, course.rows, guides, particles, zeros, old, new))
-    station = 1
-    for stop in range(len(course.rows)):
-        row, first, last = course.rows[stop], course.legs[stop], course.legs[stop + 1]
+    run(f.kernels.start, 1, (constants, schedule.rows, guides, particles, zeros, old, new))
+    stage = 1
+    for interval in range(len(schedule.rows)):
+        row, first, last = (
+            schedule.rows[interval],
+            schedule.first_steps[interval],
+            schedule.first_steps[interval + 1],
+        )
         for k in range(first, last + 1):
             for j in range(f.plan.states):
-                move = particles[0, STATE + j, 0] - old[station, j]
-                new[station, j] = old[station, j] + (share * move if math.isfinite(move) else 0.0)
-            ports = (constants, row, guides[station], particles)
+                move = particles[0, STATE + j, 0] - old[stage, j]
+                new[stage, j] = old[stage, j] + (share * move if math.isfinite(move) else 0.0)
+            ports = (constants, row, guides[stage], particles)
             if k == last:
-                run(f.kernels.weigh, 1, (*ports, f.swarm.totals))
+                run(f.kernels.weigh, 1, (*ports, f.population.totals))
             else:
-                run(f.kernels.step, 1, (*ports, course.steps[k], zeros, zeros, zeros, zeros))
-            station += 1
+                run(f.kernels.step, 1, (*ports, schedule.steps[k], zeros, zeros, zeros, zeros))
+            stage += 1
 
 
 @entry_point

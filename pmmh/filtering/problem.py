@@ -1,8 +1,8 @@
 """A model and its data, laid out as the tables that kernels read.
 
-The filter passes through stations in order: the initial draw, then each Euler step and each row
-that it stops at. It stops where there is something to weigh, or increments to reset. The steps
-from one stop to the next are a leg, and bridges aim at its end.
+The filter visits the rows that have something to weigh, or increments to reset. Interval i is the
+Euler steps that lead to row i, and bridges aim at its end. The stages are all that a particle goes
+through, in order: its initial draw, then each step and each row.
 """
 
 from typing import NamedTuple
@@ -33,19 +33,19 @@ def row_layout(system: System) -> Layout:
     )
 
 
-class Course(NamedTuple):
+class Schedule(NamedTuple):
     steps: np.ndarray  # (step, slot)
-    rows: np.ndarray  # (stop, slot)
-    legs: np.ndarray  # (stop + 1,): leg i is the steps from legs[i] up to legs[i + 1]
-    landings: np.ndarray  # (stop,): whether the leg may end on a bound, or freeze at one
+    rows: np.ndarray  # (row, slot)
+    first_steps: np.ndarray  # (interval + 1,): where each interval starts in `steps`
+    landings: np.ndarray  # (interval,): whether the interval may end on a bound, or freeze at one
 
     @property
-    def stations(self) -> int:
+    def stages(self) -> int:
         return 1 + len(self.steps) + len(self.rows)
 
 
 class Problem:
-    """The course ends at the last observation, unless it is to run `to_the_end` of the series."""
+    """The schedule ends at the last observation, unless it is to run `to_the_end` of the series."""
 
     def __init__(
         self, system: System, series: Series, dt: float, *, to_the_end: bool = False
@@ -54,45 +54,50 @@ class Problem:
         self.system, self.series = system, series
         self.grid = grid = lay_grid(series, dt)
 
-        stops = ~np.isnan(series.values).all(axis=1)
-        stops[-1] |= to_the_end
+        visited = ~np.isnan(series.values).all(axis=1)
+        visited[-1] |= to_the_end
         if system.has_increments:
-            stops |= series.resets & np.logical_or.accumulate(stops[::-1])[::-1]
-        self.stops = np.flatnonzero(stops)  # rows of the series
-        legs = np.append(0, grid.row_nodes[self.stops])
+            visited |= series.resets & np.logical_or.accumulate(visited[::-1])[::-1]
+        self.series_rows = np.flatnonzero(visited)
+        first_steps = np.append(0, grid.row_nodes[self.series_rows])
 
-        values = series.values[self.stops]
+        values = series.values[self.series_rows]
         exact = classify(system, values)
         rows = row_layout(system).pack(
-            len(self.stops),
-            time=series.times[self.stops],
-            reset=series.resets[self.stops],
-            covariates=series.row_covariates[self.stops],
+            len(self.series_rows),
+            time=series.times[self.series_rows],
+            reset=series.resets[self.series_rows],
+            covariates=series.row_covariates[self.series_rows],
             value=np.nan_to_num(values),
             seen=~np.isnan(values),
             **exact._asdict(),
         )
-        starts, ends = grid.times[: legs[-1]], grid.times[1 : legs[-1] + 1]
+        starts, ends = grid.times[: first_steps[-1]], grid.times[1 : first_steps[-1] + 1]
         covariates, slopes = step_covariates(system, series, starts, ends)
         steps = step_layout(system).pack(
-            legs[-1],
+            first_steps[-1],
             time=starts,
-            dt=grid.widths[: legs[-1]],
-            time_left=np.repeat(grid.times[legs[1:]], np.diff(legs)) - ends,
-            start_time=np.repeat(grid.times[legs[:-1]], np.diff(legs)),
+            dt=grid.widths[: first_steps[-1]],
+            time_left=np.repeat(grid.times[first_steps[1:]], np.diff(first_steps)) - ends,
+            start_time=np.repeat(grid.times[first_steps[:-1]], np.diff(first_steps)),
             covariates=covariates,
             slopes=slopes,
         )
-        self.course = Course(steps, rows, legs, ((exact.side != 0) | exact.early).any(axis=1))
+        self.schedule = Schedule(
+            steps, rows, first_steps, ((exact.side != 0) | exact.early).any(axis=1)
+        )
         self.pinned_at_start = tuple(
             i
             for i in exact_columns(system)
-            if len(rows) and legs[1] == 0 and not np.isnan(values[0, i]) and not exact.side[0, i]
+            if len(rows)
+            and first_steps[1] == 0
+            and not np.isnan(values[0, i])
+            and not exact.side[0, i]
         )
 
-    def station_at(self, nodes: np.ndarray) -> np.ndarray:
-        """The first station that a particle meets on reaching each of these nodes."""
-        return 1 + nodes + np.searchsorted(self.course.legs[1:], nodes)
+    def stage_at(self, nodes: np.ndarray) -> np.ndarray:
+        """The first stage that a particle meets on reaching each of these nodes."""
+        return 1 + nodes + np.searchsorted(self.schedule.first_steps[1:], nodes)
 
-    def station_of_stop(self, stop: int) -> int:
-        return 1 + stop + int(self.course.legs[stop + 1])
+    def stage_of_row(self, interval: int) -> int:
+        return 1 + interval + int(self.schedule.first_steps[interval + 1])

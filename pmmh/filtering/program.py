@@ -14,7 +14,7 @@ from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import Layout, Port
 from pmmh.compiler.trace import Graph, is_constant
 from pmmh.filtering.densities import observation_log_density
-from pmmh.filtering.exact import brakes
+from pmmh.filtering.exact import freezing_bounds
 from pmmh.filtering.initial import InitialState, random_states
 from pmmh.filtering.problem import Problem, row_layout, step_layout
 from pmmh.filtering.sweeps import lay_out
@@ -54,7 +54,7 @@ def program_for(problem: Problem, bridge: Bridge) -> Program:
     # A plug-in is traced every time, since anything that it reads may have changed.
     trace = _trace_built_in if BUILT_IN.get(bridge.name) is bridge else _trace
     return trace(
-        problem.system, bridge, problem.pinned_at_start, bool(problem.course.landings.any())
+        problem.system, bridge, problem.pinned_at_start, bool(problem.schedule.landings.any())
     )
 
 
@@ -100,7 +100,7 @@ def constants_layout(system: System) -> Layout:
 
 
 def _particle_layout(system: System) -> Layout:
-    # `gain` and `determinant` gather a leg's weight. `twist` is the guide's share of `log_weight`.
+    # `gain` and `determinant` gather an interval's weight. `twist` is the guide's share of it all.
     return Layout(
         log_weight=(), twist=(), state=len(system.states), gain=(), determinant=(), landed=()
     )
@@ -134,7 +134,7 @@ class _Tracer:
     def normals(self, count: int) -> np.ndarray:
         return Port(self.graph, Layout(normals=count), lanes=True)["normals"]
 
-    def begin_leg(self) -> None:
+    def begin_interval(self) -> None:
         self.particles["gain"], self.particles["landed"] = 0.0, 0.0
         self.particles["determinant"] = 1.0
 
@@ -147,7 +147,7 @@ class _Tracer:
         if self.guide is not None and len(z):
             w, found["w"] = initial.conditioned(self.guide, near["w"])
         state = initial(w.draw(z))
-        self.begin_leg()
+        self.begin_interval()
         self.particles["state"] = state
         self.particles["log_weight"] = self.particles["twist"] = 0.0
         self.particles["gain"] = w.log_ratio(z) + initial.log_density(state)
@@ -178,9 +178,9 @@ class _Tracer:
         if pin or land:
             wanted = pinning.constraints(self.equations, self.row, mean, root, w, bounds=land)
             if land:
-                braking = sum(brake.nearness(mean, root) for brake in brakes(self.system))
+                nearness = sum(bound.nearness(mean, root) for bound in freezing_bounds(self.system))
                 z, log_weight, particles["landed"] = pinning.land(
-                    z, coin, wanted, step.time_left <= 0, particles["landed"], braking
+                    z, coin, wanted, step.time_left <= 0, particles["landed"], nearness
                 )
             else:
                 z, log_weight, *_ = pinning.pin(z, wanted)
@@ -194,7 +194,7 @@ class _Tracer:
         return Kernel.of(self.graph)
 
     def weigh(self) -> Kernel:
-        """Close a leg at a row. Ports: (totals)."""
+        """Close an interval at a row. Ports: (totals)."""
         particles, row = self.particles, self.row
         totals = Port(self.graph, _TOTALS, accumulates=True)
         state = particles["state"]
@@ -216,7 +216,7 @@ class _Tracer:
         particles["log_weight"] = after = ops.where(valid, before + gain, -np.inf)
         totals["largest"] = ops.maximum(totals["largest"], after)
         totals["invalid"] = totals["invalid"] + ops.where(~valid & (before > -np.inf), 1.0, 0.0)
-        self.begin_leg()
+        self.begin_interval()
         return Kernel.of(self.graph)
 
     def guide_before(self, *, step: bool) -> Kernel:

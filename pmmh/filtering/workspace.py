@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmmh.filtering.problem import Course
+from pmmh.filtering.problem import Schedule
 from pmmh.filtering.resampling import Sorter
 
 
@@ -24,7 +24,7 @@ class Kernels(NamedTuple):
 
 class Plan(NamedTuple):
     particles: int
-    tile: int  # groups that cross a leg together, and so share the memory of the sweeps
+    chunk: int  # groups that cross an interval together, and so share the memory of the sweeps
     states: int
     initial_normals: int
     step_normals: int
@@ -33,46 +33,46 @@ class Plan(NamedTuple):
     refinements: int  # of the guide's reference path, at each new parameter value
 
 
-class Swarm(NamedTuple):
+class Population(NamedTuple):
     particles: np.ndarray  # (group, slot, lane)
     copies: np.ndarray
     weights: np.ndarray  # (particle,)
     totals: np.ndarray  # (slot, lane)
     ancestors: np.ndarray  # (particle + 1,)
-    nodes: np.ndarray  # (node of a leg, record): what the sweeps store for one tile
+    nodes: np.ndarray  # (node of an interval, record): what the sweeps store for one chunk
 
 
 class Guidance(NamedTuple):
-    """A reference holds the state that enters each station; for the first, the initial normals."""
+    """A reference holds the state that enters each stage; for the first, the initial normals."""
 
-    frozen: np.ndarray  # (station, state)
+    frozen: np.ndarray  # (stage, state)
     reference: np.ndarray  # the frozen one, refined for the present parameters
-    guides: np.ndarray  # (station, slot): the look-ahead after each station
+    guides: np.ndarray  # (stage, slot): the look-ahead after each stage
     zeros: np.ndarray  # normals for following the guided mean
 
 
 class Log(NamedTuple):
-    """What the latest run found at each stop."""
+    """What the latest run found at each row."""
 
     levels: np.ndarray  # the log-likelihood so far, with the guide's view of what is to come
     sizes: np.ndarray  # the effective sample size
     invalid: np.ndarray  # (1,): particles lost to NaN or infinity
 
 
-class Tape(NamedTuple):
-    """The states that enter chosen stations. Its arrays are empty unless paths are wanted."""
+class Recording(NamedTuple):
+    """The states that enter chosen stages. Its arrays are empty unless paths are wanted."""
 
-    slots: np.ndarray  # (station,): where in `states` each goes, or -1
+    slots: np.ndarray  # (stage,): where in `states` each goes, or -1
     states: np.ndarray  # (slot, group, state, lane)
-    ancestors: np.ndarray  # (stop, particle)
+    ancestors: np.ndarray  # (row, particle)
 
 
 class Filter(NamedTuple):
     kernels: Kernels
     plan: Plan
-    course: Course
-    swarm: Swarm
+    schedule: Schedule
+    population: Population
     sorter: Sorter
     guidance: Guidance
     log: Log
-    tape: Tape
+    recording: Recording

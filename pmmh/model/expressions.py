@@ -13,11 +13,11 @@ from pmmh import limits
 from pmmh.errors import ModelError, suggest
 from pmmh.model import syntax
 from pmmh.model.algebra import number
-from pmmh.model.effort import Exhausted, limited_effort
 from pmmh.model.families import OBSERVATIONS, PRIORS
 from pmmh.model.functions import Where, absolute, maximum, minimum
 from pmmh.model.messages import choose, entry, quote, shorten
 from pmmh.model.scope import ANYWHERE, Kind, Scope
+from pmmh.model.work_limit import Exhausted, limited_effort
 
 _SMOOTH = {
     "exp": sympy.exp,

@@ -1,1 +1,1 @@
-"""Particle marginal Metropolis-Hastings: warm-up, moves, chains, and the fit that they make."""
+"""The Markov chain: its scale, its moves and its iteration. It makes no choices."""

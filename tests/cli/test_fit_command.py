@@ -13,9 +13,9 @@ import pytest
 from stopping import DATA, assert_same_draws, draws_of
 
 import pmmh
-from pmmh.sampling.archive import read_archive
-from pmmh.sampling.fit import settings_of
-from pmmh.sampling.warmup import WarmUp
+from pmmh.runs.archive import read_archive
+from pmmh.runs.fit import settings_of
+from pmmh.tuning.warmup import WarmUp
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
 

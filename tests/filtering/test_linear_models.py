@@ -135,7 +135,7 @@ def test_drawn_paths_follow_the_smoother(name, below):
     estimates, paths = replace(estimator, resample_below=below).draw_paths(
         np.tile(constants, (20_000, 1)),
         np.random.default_rng(5),
-        problem.station_at(problem.grid.row_nodes),
+        problem.stage_at(problem.grid.row_nodes),
     )
     exact = kalman(data)
     # Weighted by its filter's estimate, a path is an exact draw however few the particles.

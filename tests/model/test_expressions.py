@@ -131,7 +131,7 @@ def test_refusal(text, message):
 @pytest.mark.skipif(sys.getprofile() is not None, reason="a profiler holds the hook")
 @pytest.mark.parametrize("form", ["sqrt(2 / {})", "sqrt(2 * log{}^2)"])
 def test_endless_work_in_sympy_is_stopped(monkeypatch, form):
-    monkeypatch.setattr("pmmh.model.effort._SECONDS", 0.2)
+    monkeypatch.setattr("pmmh.model.work_limit._SECONDS", 0.2)
     with pytest.raises(ModelError, match="too intricate"):
         read(form.format("(1 + (x + y + a + t + sqrt(x))^99)"))
     assert sys.getprofile() is None

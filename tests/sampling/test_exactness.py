@@ -9,9 +9,9 @@ from scipy import stats
 import pmmh
 from pmmh.data import align
 from pmmh.model import system_of
+from pmmh.runs.runner import run_sampler
 from pmmh.sampling import space
-from pmmh.sampling.options import check_options
-from pmmh.sampling.runner import run_sampler
+from pmmh.tuning.options import check_options
 
 BROWNIAN = pmmh.Model(
     t0=0,

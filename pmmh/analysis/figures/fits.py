@@ -6,12 +6,12 @@ import numpy as np
 
 from pmmh.analysis.figures.style import ACCENT, INK, MUTED, new_figure, plain
 from pmmh.analysis.figures.time_axis import label_time
-from pmmh.analysis.prediction import evenly
+from pmmh.analysis.prediction.paths import evenly
 from pmmh.arguments import Seed, seed_number
 from pmmh.filtering.estimator import Estimator
 from pmmh.model.families import frozen, support
 from pmmh.model.system import Prior
-from pmmh.sampling.fit import Fit, Fitted
+from pmmh.runs.fit import Fit, Fitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,7 +93,7 @@ def filter_health(fit: Fit, *, seed: Seed = 0) -> "Figure":
         that sticks. A fit made with a plug-in proposal has only the last.
     """
     fitted, rng = Fitted.of(fit), np.random.default_rng(seed_number(seed))
-    estimator = fitted.estimator(rng) if len(fitted.problem.stops) else None
+    estimator = fitted.estimator(rng) if len(fitted.problem.series_rows) else None
     if estimator is None:
         figure, axes = new_figure(size=(7.5, 2.6))
     else:
@@ -111,7 +111,7 @@ def _draw_runs(
     sizes_ax: Any, noise_ax: Any, fitted: Fitted, estimator: Estimator, rng: np.random.Generator
 ) -> None:
     series, centre = fitted.series, fitted.points(rng)[0]
-    times = series.clock.to_labels(series.times[fitted.problem.stops])
+    times = series.clock.to_labels(series.times[fitted.problem.series_rows])
     runs = int(np.clip(_HEALTH_WORK / estimator.cost, 8, 60))
     logs = [estimator.inspect(centre, rng).filter.log for _ in range(runs)]
     shares = np.array([log.sizes for log in logs]) / estimator.particles

@@ -10,11 +10,11 @@ import xarray as xr
 
 from pmmh.analysis.figures.style import ACCENT, INK, MUTED, new_figure, plain
 from pmmh.analysis.figures.time_axis import label_time
-from pmmh.analysis.prediction import predict
+from pmmh.analysis.prediction.paths import predict
 from pmmh.arguments import Seed
 from pmmh.errors import DataError, suggest
 from pmmh.model.system import Observation, System
-from pmmh.sampling.fit import Fit, Fitted
+from pmmh.runs.fit import Fit, Fitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

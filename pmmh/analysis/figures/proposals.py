@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmmh.analysis.entries import Run
 from pmmh.analysis.figures.style import INK, colour_of, label_of, new_figure, plain
+from pmmh.analysis.studies.contestants import Run, runs_of
 from pmmh.arguments import whole_number
 from pmmh.errors import suggest
-from pmmh.filtering.simulation import Bridges
-from pmmh.sampling.fit import group
+from pmmh.filtering.paths import Bridges
+from pmmh.runs.fit import group
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,21 +33,15 @@ class _Row(NamedTuple):
 
 
 def _rows(table: pd.DataFrame) -> list[_Row]:
-    whole = isinstance(table, pd.DataFrame) and {"run", "status", "ess_per_second"} <= set(table)
-    if not whole or table.empty or not all(isinstance(run, Run) for run in table["run"]):
-        raise ValueError(
-            "Pass rows of the table from pmmh.compare_proposals, with all their columns. A table "
-            "read back from CSV has lost its draws: save it with to_pickle to keep them."
-        )
-    rows, seen = [], Counter[str]()
-    for index, row in table.iterrows():
-        name = row["run"].proposal
+    runs, rows, seen = runs_of(table), [], Counter[str]()
+    for run, (index, row) in zip(runs, table.iterrows(), strict=True):
+        name = run.proposal
         rest = str(index).removeprefix(name)
         label = plain(index) if rest == str(index) else label_of(name) + plain(rest)
         line = {"color": colour_of(name), "linestyle": _DASHES[seen[name] % len(_DASHES)]}
         seen[name] += 1
         label = label.replace(" rho=", ", ρ = ")
-        rows.append(_Row(row["run"], row["status"], row["ess_per_second"], label, line))
+        rows.append(_Row(run, row["status"], row["ess_per_second"], label, line))
     return rows
 
 

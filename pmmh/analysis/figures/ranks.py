@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmmh.analysis.calibration import FALSE_ALARMS, Calibration
 from pmmh.analysis.figures.style import ACCENT, MUTED, new_figure, plain
-from pmmh.analysis.uniformity import band, counts_up_to
+from pmmh.analysis.studies.calibration import FALSE_ALARMS, Calibration
+from pmmh.analysis.studies.uniformity import band, counts_up_to
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

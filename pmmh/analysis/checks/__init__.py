@@ -1,1 +1,0 @@
-"""The checks of `diagnose`. Each takes a `Fitted` and yields what it finds wrong."""

@@ -1,0 +1,83 @@
+"""Whether halving the Euler step would move the posterior.
+
+Weighting each draw by exp(d), where d is the change in its log-likelihood, gives the posterior on
+the finer grid. To first order that moves a parameter's mean by its covariance with d, which unlike
+the weighted mean stands both noise in d and a move beyond the draws.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmmh import limits
+from pmmh.analysis.diagnosis.findings import Finding
+from pmmh.analysis.prediction.paths import evenly
+from pmmh.filtering.explanations import unstable_steps
+from pmmh.filtering.problem import Problem
+from pmmh.runs.fit import Fitted
+from pmmh.tuning.step_size import euler_is_exact, halving_differences
+
+_SUSPECT, _TOO_FAR, _AIM = 0.35, 0.5, 0.15  # posterior sds
+_POINTS, _FEWEST_POINTS = 256, 30
+_BROKEN = 1e6  # what `halving_differences` gives where the approximation breaks down
+_FILTER_WORK = 3e7  # for one run
+
+
+def halving(fitted: Fitted) -> Iterator[Finding]:
+    # A bridge can steer an unstable chain to the data, so the likelihood alone may not show it.
+    if message := unstable_steps(fitted.problem, np.median(fitted.constants, axis=(0, 1))):
+        problem, advice = message.rsplit(". ", 1)
+        yield Finding("coarse-dt", f"{problem}.", advice)
+        return
+    shifts = halving_shifts(fitted)
+    worst = int(np.argmax(np.abs(shifts)))
+    if (shift := abs(shifts[worst])) > _TOO_FAR:
+        widest = fitted.problem.grid.widths.max()
+        # Euler's error is proportional to the step.
+        smaller = widest / 2 ** np.clip(np.ceil(np.log2(shift / _AIM)), 1, 5)
+        yield Finding(
+            "coarse-dt",
+            f"dt = {fitted.settings['dt']:g} is too coarse: halving the steps would "
+            f"{'raise' if shifts[worst] > 0 else 'lower'} {list(fitted.system.priors)[worst]} by "
+            f"about {shift:.1f} posterior standard deviations.",
+            f"Try dt = {smaller:.2g}.",
+        )
+
+
+def halving_shifts(fitted: Fitted) -> np.ndarray:
+    """Each mean's move in posterior sds, on the sampler's scale, or 0 where nothing can be told."""
+    coarse, nothing = fitted.problem, np.zeros(fitted.natural.shape[2])
+    if euler_is_exact(fitted.system) or not 0 < len(coarse.schedule.steps) < limits.STEPS / 4:
+        return nothing
+    # Where the data's own spacing sets the steps, half of dt might change none of them.
+    fine = Problem(fitted.system, fitted.series, float(coarse.grid.widths.max()) / 2)
+    constants = np.concatenate(fitted.constants)
+    constants = constants[evenly(len(constants), _POINTS)]
+    positions = fitted.space.positions(constants[:, : len(nothing)])
+    if len(np.unique(positions, axis=0)) < _FEWEST_POINTS:
+        return nothing
+
+    rough, error = _shifts(positions, halving_differences(coarse, fine, constants))
+    if np.abs(rough).max() + error < _SUSPECT:
+        return rough
+    # The approximate likelihood can mislead, so the filters have the last word if they are sharp.
+    rng = np.random.default_rng(0)
+    trials = [fitted.choose(each, rng, 1.0, _FILTER_WORK) for each in (coarse, fine)]
+    if max(trial.variance for trial in trials) < 4:
+        before, after = (trial.estimator.estimate(constants, rng) for trial in trials)
+        with np.errstate(invalid="ignore"):
+            return _shifts(positions, after - before)[0]
+    return rough if np.abs(rough).max() > 3 * error else nothing
+
+
+def _shifts(positions: np.ndarray, differences: np.ndarray) -> tuple[np.ndarray, float]:
+    """The moves, and the part of their standard error that comes from scatter about a plane."""
+    sound = (np.abs(differences) < _BROKEN) & np.isfinite(positions).all(axis=1)
+    if sound.sum() < max(_FEWEST_POINTS, len(sound) / 2):
+        return np.zeros(positions.shape[1]), np.inf
+    positions, differences = positions[sound], differences[sound]
+    scores = (positions - positions.mean(axis=0)) / (positions.std(axis=0) + 1e-300)
+    differences = np.clip(differences, *np.quantile(differences, [0.01, 0.99]))
+    differences = differences - differences.mean()
+    scatter = differences - scores @ np.linalg.lstsq(scores, differences)[0]
+    return differences @ scores / len(scores), float(scatter.std() / np.sqrt(len(scores)))

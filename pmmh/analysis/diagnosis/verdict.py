@@ -1,0 +1,56 @@
+"""The verdict on a fit: what is wrong with it, and what to do."""
+
+import json
+import warnings
+from dataclasses import asdict
+
+from pmmh.analysis.diagnosis import chains, filters, priors, steps
+from pmmh.analysis.diagnosis.findings import Finding, Findings, FitWarning
+from pmmh.runs.fit import Fit, Fitted, settings_of
+
+# Causes come before their symptoms.
+_CHECKS = (filters.noise, filters.deaths, chains.convergence, steps.halving, priors.learning)
+
+
+def diagnose(fit: Fit) -> Findings:
+    """Look for reasons not to trust a fit.
+
+    Parameters
+    ----------
+    fit : fit or path
+
+    Returns
+    -------
+    list of Finding
+        Empty if the fit is healthy. Each finding has a `kind`, the `problem` in plain words, and
+        `advice`. The same fit always gives the same findings.
+    """
+    fitted = Fitted.of(fit)
+    return Findings(finding for check in _CHECKS for finding in check(fitted))
+
+
+def stored_or_new_findings(fit: Fit) -> Findings:
+    """The findings that `sample` left in the fit, unless it left none or draws have been cut."""
+    fitted = Fitted.of(fit)
+    stored = fitted.settings.get("diagnosis")
+    if stored is None or stored["shape"] != list(fitted.natural.shape):
+        return diagnose(fit)
+    return Findings(Finding(**each) for each in stored["findings"])
+
+
+def store_and_warn(fit: Fit) -> None:
+    """End a run with its verdict. Nothing that goes wrong in reaching one may cost the draws."""
+    settings = settings_of(fit)
+    if settings["interrupted"]:
+        return
+    try:
+        findings = diagnose(fit)
+    except (Exception, KeyboardInterrupt) as error:
+        warnings.warn(f"The fit was not diagnosed: {error!r}.", FitWarning, stacklevel=3)
+        return
+    posterior = fit["posterior"]
+    shape = [posterior.sizes["chain"], posterior.sizes["draw"], len(posterior.data_vars)]
+    settings["diagnosis"] = {"shape": shape, "findings": list(map(asdict, findings))}
+    posterior.attrs["pmmh_settings"] = json.dumps(settings)
+    for finding in findings:
+        warnings.warn(str(finding), FitWarning, stacklevel=3)

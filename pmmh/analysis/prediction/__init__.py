@@ -1,0 +1,1 @@
+"""Paths and data drawn from a posterior or a prior."""

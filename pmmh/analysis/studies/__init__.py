@@ -1,0 +1,1 @@
+"""Many fits for one question: comparing proposals, and calibrating the sampler."""

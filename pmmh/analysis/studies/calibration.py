@@ -1,0 +1,179 @@
+"""Simulation-based calibration (Talts et al., 2018).
+
+Draw parameters from the prior, simulate data and fit them. If all is right, the truth is one more
+draw from that posterior, so its rank among the draws is uniform.
+"""
+
+import inspect
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmmh.analysis.diagnosis.findings import FitWarning
+from pmmh.analysis.prediction.prior_simulation import draw_from_prior, simulation_dt
+from pmmh.analysis.studies.replicates import DRAWS, Case, Outcome, Replicate
+from pmmh.analysis.studies.uniformity import p_value
+from pmmh.arguments import Seed, whole_number
+from pmmh.data import blank_series
+from pmmh.errors import ModelError, suggest
+from pmmh.model import Model, system_of
+from pmmh.runs.executors import open_pool
+from pmmh.runs.identity import uses_plug_in
+from pmmh.runs.runner import progress_bar
+from pmmh.runs.tasks import run_tasks
+from pmmh.tuning.options import Options, check_options
+
+FALSE_ALARMS = 0.01  # at most this share of right samplers fail, over all the quantities together
+_MOST_FAILURES = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The ranks of a calibration, and the verdict on them.
+
+    Attributes
+    ----------
+    ranks : DataFrame
+        A row for each replicate that was fitted, and a column for each free parameter and for
+        "log-likelihood". Each is the number of draws below the truth, from 0 to `draws`.
+    draws : int
+    p_values : Series
+        For each column, of the hypothesis that its ranks are uniform.
+    passed : bool
+        Whether no p-value is under 0.01 divided by their number, and at most a tenth of the
+        replicates failed.
+    parameters : DataFrame
+        The true values, for every replicate.
+    failures : dict
+        From each replicate that has no ranks to the reason.
+    unmixed : list
+        Replicates whose draws stayed correlated, even in a longer run. Their ranks count.
+    dt : float
+        The Euler step of both the simulations and the fits.
+    seed : int
+    """
+
+    ranks: pd.DataFrame
+    draws: int
+    p_values: pd.Series
+    passed: bool
+    parameters: pd.DataFrame
+    failures: dict[int, str]
+    unmixed: list[int]
+    dt: float
+    seed: int
+
+    def __repr__(self) -> str:
+        level, width = FALSE_ALARMS / len(self.p_values), max(map(len, self.p_values.index))
+        verdict = "passed" if self.passed else "failed"
+        lines = [f"Calibration {verdict}, with {len(self.ranks)} replicates ranked."]
+        lines += [
+            f"  {name:<{width}}  p = {p:.2g}{', not uniform' if p < level else ''}"
+            for name, p in self.p_values.items()
+        ]
+        return "\n".join([*lines, *_caveats(self)])
+
+
+def calibrate(
+    model: Model,
+    times: Any,
+    *,
+    replicates: int = 200,
+    covariates: Any = None,
+    seed: Seed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Calibration:
+    """Check that `sample` recovers this model's parameters from data that the model made.
+
+    Parameters
+    ----------
+    model : Model
+        Its priors must be narrow enough to simulate from.
+    times : array of numbers or dates
+        When every column is observed.
+    replicates : int
+        Data sets to simulate and fit.
+    covariates : DataFrame or path, optional
+        A table with a time column and the model's covariates.
+    seed : int, optional
+    cores, executor, progressbar
+        As for `sample`, with replicates as the tasks. The result does not depend on them.
+    **options
+        The other options of `sample`, except `checkpoint`.
+
+    Returns
+    -------
+    Calibration
+        With `passed`, `ranks`, `p_values` and `failures`. `pmmh.plots.ranks` draws it.
+
+    Warns
+    -----
+    FitWarning
+        If replicates failed, or did not mix.
+    """
+    system, checked = system_of(model), _check(options, seed)
+    replicates = whole_number("replicates", replicates)
+    cores = None if cores is None else whole_number("cores", cores)
+    if not system.priors:
+        raise ModelError(f"{system.source}, [parameters]: none has a prior, so none can be ranked.")
+    blank, rng = blank_series(system, times, covariates), np.random.default_rng(checked.seed)
+    dt = simulation_dt(system, blank, checked.dt)
+    truths, data = draw_from_prior(system, blank, dt, replicates, rng)
+    cases = list(map(Case, truths, data, rng.integers(2**48, size=replicates).tolist()))
+    bridge = checked.bridge
+    proposal = bridge if bridge is None or uses_plug_in(checked) else bridge.name
+    job = Replicate(model, blank, replace(checked, bridge=None, dt=dt), proposal)
+    with open_pool(executor, cores) as pool, progress_bar("Fits", replicates, progressbar) as bar:
+        outcomes = run_tasks(pool, job, cases, bar.update)
+
+    parameters = pd.DataFrame(truths[:, : len(system.priors)], columns=list(system.priors))
+    result = _judge(outcomes, parameters.rename_axis("replicate"), dt, checked.seed)
+    for caveat in _caveats(result):
+        warnings.warn(caveat, FitWarning, stacklevel=2)
+    return result
+
+
+def _check(options: dict[str, Any], seed: Seed) -> Options:
+    known = list(inspect.signature(check_options).parameters)
+    for name in sorted(set(options) - set(known)):
+        advice = suggest(name, [*known, *inspect.signature(calibrate).parameters])
+        raise TypeError(f'calibrate has no option "{name}".{advice}')
+    return check_options(**options, seed=seed)
+
+
+def _judge(outcomes: list[Outcome], parameters: pd.DataFrame, dt: float, seed: int) -> Calibration:
+    failures = {i: each.failure for i, each in enumerate(outcomes) if each.ranks is None}
+    if len(failures) == len(outcomes):
+        raise ModelError(f"Every replicate failed. {failures[0]}")
+    ranks = pd.DataFrame(
+        np.array([each.ranks for each in outcomes if each.ranks is not None]),
+        parameters.index.drop(list(failures)),
+        [*parameters, "log-likelihood"],
+    )
+    p_values = pd.Series({name: p_value(ranks[name].to_numpy(), DRAWS) for name in ranks})
+    uniform = bool(p_values.min() >= FALSE_ALARMS / len(p_values))
+    passed = uniform and len(failures) <= _MOST_FAILURES * len(outcomes)
+    unmixed = [i for i, each in enumerate(outcomes) if not each.mixed]
+    return Calibration(ranks, DRAWS, p_values, passed, parameters, failures, unmixed, dt, seed)
+
+
+def _caveats(result: Calibration) -> list[str]:
+    caveats, total = [], len(result.parameters)
+    if result.failures:
+        first, reason = next(iter(result.failures.items()))
+        caveats.append(
+            f"{len(result.failures)} of {total} replicates failed and have no ranks. Narrower "
+            f"priors or a smaller dt may help. The first is replicate {first}. {reason}"
+        )
+    if result.unmixed:
+        caveats.append(
+            f"In {len(result.unmixed)} of {total} replicates the chains mixed too slowly, which "
+            "pushes ranks to the ends. Try more draws or particles."
+        )
+    return caveats

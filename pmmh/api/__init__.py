@@ -1,0 +1,1 @@
+"""The public functions that run a model: arguments in, results out."""

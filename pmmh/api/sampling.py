@@ -1,0 +1,109 @@
+"""`sample`, which joins the sampler to the verdict on its result."""
+
+import os
+from typing import Any
+
+from pmmh.analysis.diagnosis.verdict import store_and_warn
+from pmmh.arguments import Seed
+from pmmh.bridges import Bridge
+from pmmh.data import align
+from pmmh.model import Model, system_of
+from pmmh.runs.checkpoint import stored_seed
+from pmmh.runs.fit import Fit
+from pmmh.runs.runner import run_sampler
+from pmmh.tuning.options import Init, check_options
+
+
+def sample(
+    model: Model,
+    data: Any,
+    *,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    cores: int | None = None,
+    proposal: str | Bridge = "auto",
+    particles: int | str = "auto",
+    rho: float | str = "auto",
+    blocks: int | None = None,
+    move: str = "auto",
+    thin: int | str = "auto",
+    init: Init = None,
+    dt: float | None = None,
+    seed: Seed = None,
+    progressbar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    executor: Any = None,
+) -> Fit:
+    """Draw from the posterior of a model's parameters.
+
+    Parameters
+    ----------
+    model : Model
+    data : DataFrame or path
+    draws, tune : int
+        Draws to keep, and draws of warm-up before them, in each chain.
+    chains : int
+    cores : int, optional
+        Threads to use. All cores by default. The draws do not depend on it.
+    proposal : str or Bridge
+        "fs", "mdb", "rb-ode", "rb-lna", "rbbar-ode", "rbbar-lna", "guided", "auto", or your own.
+    particles : int or "auto"
+    rho : float or "auto"
+        The correlation, in [0, 1), between the random numbers of successive filters.
+    blocks : int, optional
+        Renew one of this many blocks of the random numbers at a time, in place of `rho`.
+    move : "auto", "random-walk" or "independent"
+        How parameters are proposed. "auto" mixes the other two.
+    thin : int or "auto"
+        Iterations for each draw. "auto" takes enough for the default `draws` to suffice, and is 1
+        if you set `particles` or `move`.
+    init : mapping, or a list of one for each chain, optional
+        Starting values of the free parameters. By default they are searched for.
+    dt : float, optional
+        The largest Euler step, in place of the model's. With neither, one is chosen.
+    seed : int, optional
+    progressbar : bool
+        Show progress and the chosen settings on standard error.
+    checkpoint : path, optional
+        A file that the run is saved to as it goes. The same call resumes from it, and a call with
+        more `draws` extends it.
+    executor : Dask client or concurrent.futures.Executor, optional
+        Where the chains run, in place of threads.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        The installed ArviZ's own container. After Ctrl-C it holds the draws so far.
+
+    Warns
+    -----
+    FitWarning
+        For each problem that `diagnose` finds.
+    """
+    system = system_of(model)
+    options = check_options(
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        proposal=proposal,
+        particles=particles,
+        rho=rho,
+        blocks=blocks,
+        move=move,
+        thin=thin,
+        init=init,
+        dt=dt,
+        seed=stored_seed(checkpoint) if seed is None else seed,
+    )
+    fit = run_sampler(
+        system,
+        align(system, data),
+        options,
+        cores=cores,
+        executor=executor,
+        progressbar=progressbar,
+        checkpoint=checkpoint,
+    )
+    store_and_warn(fit)
+    return fit

@@ -1,0 +1,122 @@
+"""Named columns of raw cells, from a file or a DataFrame. A column is read when it is asked for."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmmh.data.files import cells
+from pmmh.data.files.cells import Place, quote
+from pmmh.data.files.names import listing, matches
+from pmmh.errors import DataError, suggest
+
+
+class DoubtfulNumber(DataError):
+    """A cell such as `1,234`, which is a number under either decimal mark."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    source: str
+    names: list[str]  # "" for a column without one
+    columns: list[Any]  # each a list of cells, or a pandas Index of numbers, dates or durations
+    labels: Sequence[Any]  # what messages call each row
+    row_word: str = "line"
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    semicolons: bool = False  # the mark of a spreadsheet that may write 1234 as 1.234
+    index_levels: int = 0  # how many of the last columns were a DataFrame's index
+    guessed_encoding: str | None = None
+
+    def where(self, row: int) -> str:
+        return f"{self.source}, {self.row_word} {self.labels[row]}"
+
+    def place(self, column: int) -> Place:
+        return lambda row: f"{self.where(row)}, column {quote(self.names[column])}"
+
+    def find(self, name: str, purpose: str) -> int:
+        """Return the position of the one column with this name."""
+        found = matches(name, self.names)
+        if not found:
+            hint = suggest(name, self.names)
+            if self.guessed_encoding and not "".join(self.names).isascii():
+                hint += (
+                    f" The file was read as {self.guessed_encoding}. If the names look wrong, "
+                    "give its encoding with encoding= (--encoding)."
+                )
+            raise DataError(
+                f'{self.source}: no column "{name}" {purpose}. '
+                f"The columns found are {listing(filter(None, self.names))}.{hint}"
+            )
+        if len(found) > 1:
+            raise DataError(
+                f'{self.source}: more than one column could be "{name}": '
+                f"{listing(self.names[each] for each in found)}. Rename all but one."
+            )
+        return found[0]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """Return a column as floats, with NaN where a cell is missing."""
+        raw = self.columns[column]
+        if isinstance(raw, pd.Index) and raw.dtype.kind in "biuf":
+            return raw.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        raw = list(raw)
+        return cells.to_numbers(raw, self.decimal or self._decimal(raw, column), self.place(column))
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        text = (each for each in self.columns if isinstance(each, list))
+        return set().union(*map(cells.decimal_marks, text))
+
+    def _decimal(self, raw: list[Any], column: int) -> str:
+        """Find a column's decimal mark: from its own cells, or else from the rest of the table."""
+        point, comma = cells.first_with(".", raw), cells.first_with(",", raw)
+        row = point if comma is None else comma
+        if row is None:
+            return "."
+        for cell in raw:
+            if proven := cells.decimal_marks([cell]):
+                return proven.pop()
+        if len(self._marks) == 1 and (comma is not None or self.semicolons):
+            return next(iter(self._marks))
+        if comma is None and not self.semicolons and "," not in self._marks:
+            return "."
+        text = raw[row].strip()
+        doubt = (
+            f"{self.place(column)(row)}: {quote(text)} could be {text.replace(',', '.')} or "
+            f"{text.replace(',', '').replace('.', '')}, and the other numbers do not settle it."
+        )
+        # Grouped thousands would leave some small numbers without a point.
+        if comma is None and not self._marks and not any(str(each).isdigit() for each in raw):
+            advice = 'It is read as the first. Pass decimal="." or "," (--decimal) to be sure.'
+            warnings.warn(f"{doubt} {advice}", stacklevel=2)
+            return "."
+        raise DoubtfulNumber(
+            f'{doubt} Name the decimal mark with decimal="," or decimal="." (--decimal).'
+        )
+
+
+def table_of_frame(frame: pd.DataFrame, source: str, **options: Any) -> Table:
+    """Take a DataFrame's columns, followed by its index unless that only counts the rows."""
+    index = frame.index
+    counts_rows = index.name is None and index.dtype.kind in "iu" and _is_count(index)
+    levels = [] if counts_rows else [index.get_level_values(i) for i in range(index.nlevels)]
+    levels = [level for level in levels if level.name is None or level.name not in frame.columns]
+    parts = [frame.iloc[:, position] for position in range(frame.shape[1])] + levels
+    names = ["" if part.name is None else str(part.name).strip() for part in parts]
+    columns = [_raw(pd.Index(part, tupleize_cols=False)) for part in parts]
+    return Table(source, names, columns, index, "index", index_levels=len(levels), **options)
+
+
+def _is_count(index: pd.Index) -> bool:
+    return np.array_equal(np.unique(index), np.arange(index.nunique()))
+
+
+def _raw(column: pd.Index) -> Any:
+    if isinstance(column, pd.PeriodIndex):
+        return column.to_timestamp()
+    return column if column.dtype.kind in "biufmM" else column.tolist()

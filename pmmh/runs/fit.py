@@ -1,0 +1,207 @@
+"""A fit as ArviZ's container, and back again: the model, data and settings travel inside it."""
+
+import functools
+import json
+import os
+from dataclasses import dataclass, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmmh.bridges import BUILT_IN
+from pmmh.data import Series, from_dataset, to_dataset
+from pmmh.errors import DataError
+from pmmh.filtering.estimator import Estimator
+from pmmh.filtering.problem import Problem
+from pmmh.model import Model, system_of
+from pmmh.model.system import System
+from pmmh.runs.netcdf import load_netcdf
+from pmmh.sampling import chain
+from pmmh.sampling.space import Space
+from pmmh.tuning.pilots import Trial
+from pmmh.tuning.selection import Selection
+
+FORMAT_VERSION = 1
+
+Fit = Any  # arviz.InferenceData under ArviZ 0.x, and xarray.DataTree from 1.0 on
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    def version(name: str) -> str:
+        try:
+            return metadata.version(name)
+        except metadata.PackageNotFoundError:
+            return "unknown"
+
+    return {
+        name: version(name) for name in ("pmmh", "numpy", "scipy", "numba", "llvmlite", "arviz")
+    }
+
+
+def build_fit(
+    system: System, series: Series, space: Space, records: np.ndarray, settings: dict[str, Any]
+) -> Fit:
+    """`records` are (chain, draw, column)."""
+    dims = ("chain", "draw")
+    coords = {"chain": np.arange(records.shape[0]), "draw": np.arange(records.shape[1])}
+    natural = space.natural(records[..., chain.POSITION :])
+    attrs = {
+        "inference_library": "pmmh",
+        "pmmh_format_version": FORMAT_VERSION,
+        # netCDF attributes hold no None, bool or dict.
+        "pmmh_model": json.dumps(system.tables),
+        "pmmh_settings": json.dumps({**settings, "versions": versions()}),
+    }
+    stats = {
+        "lp": records[..., chain.LOG_LIKELIHOOD] + records[..., chain.LOG_PRIOR],
+        "accepted": records[..., chain.ACCEPTED] > 0,
+        "log_likelihood_estimate": records[..., chain.LOG_LIKELIHOOD],
+        "acceptance_rate": records[..., chain.ACCEPTED] / settings["thin"],
+        "invalid_particles": records[..., chain.INVALID].astype(np.int64),
+        "zero_likelihood_rate": records[..., chain.ZERO_LIKELIHOOD] / settings["thin"],
+    }
+    groups = {
+        "posterior": xr.Dataset(
+            {name: (dims, natural[..., i]) for i, name in enumerate(system.priors)}, coords, attrs
+        ),
+        "sample_stats": xr.Dataset({name: (dims, x) for name, x in stats.items()}, coords),
+        "observed_data": xr.Dataset(
+            {"observations": (("time", "column"), series.values)},
+            {"time": series.clock.to_labels(series.times), "column": list(system.columns)},
+        ),
+        "constant_data": to_dataset(series),
+    }
+    return for_arviz(xr.DataTree.from_dict(groups))
+
+
+def for_arviz(tree: xr.DataTree) -> Fit:
+    import arviz
+
+    return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+
+def group(fit: Fit, name: str) -> xr.Dataset:
+    found = fit[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def _draws(fit: Fit, name: str) -> xr.Dataset:
+    """A group by chain and draw, also after `sel` has picked a single one."""
+    found = group(fit, name)
+    return found.expand_dims([x for x in ("chain", "draw") if x not in found.dims])
+
+
+def settings_of(fit: Fit) -> dict[str, Any]:
+    """What the sampler was asked and what it chose."""
+    try:
+        attrs = group(fit, "posterior").attrs
+        version, settings = int(attrs["pmmh_format_version"]), attrs["pmmh_settings"]
+    except (KeyError, TypeError, IndexError, AttributeError):
+        raise DataError(
+            "This is not a fit made by pmmh. Pass what pmmh.sample or pmmh.load_fit returned."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise DataError(
+            f"This fit has format version {version}, and this pmmh reads up to {FORMAT_VERSION}. "
+            "Upgrade pmmh."
+        )
+    return json.loads(settings)
+
+
+def load_fit(path: str | os.PathLike) -> Fit:
+    """Read a fit that was saved with `fit.to_netcdf(path)`, or by `pmmh fit`.
+
+    Parameters
+    ----------
+    path : path
+        The file, or a folder that holds `fit.nc`.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        The installed ArviZ's own container. The file is read whole and closed.
+    """
+    file = Path(path) / "fit.nc" if Path(path).is_dir() else Path(path)
+    tree = load_netcdf(file, "fit")
+    try:
+        settings_of(tree)
+    except DataError as error:
+        raise DataError(f"{file}: {error}") from None
+    return for_arviz(tree)
+
+
+@functools.lru_cache(maxsize=8)
+def _model_from(text: str) -> Model:
+    """Handing back the same model spares parsing it and tracing its kernels again."""
+    return Model(**json.loads(text))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """All that the work after a fit needs, rebuilt from the fit alone."""
+
+    model: Model
+    series: Series
+    settings: dict[str, Any]
+    natural: np.ndarray  # (chain, draw, parameter)
+    stats: xr.Dataset
+
+    @classmethod
+    def of(cls, fit: Fit, dt: float | None = None) -> "Fitted":
+        fit = load_fit(fit) if isinstance(fit, str | os.PathLike) else fit
+        settings, posterior = settings_of(fit), _draws(fit, "posterior")
+        settings["dt"] = settings["dt"] if dt is None else dt
+        model = _model_from(posterior.attrs["pmmh_model"])
+        system = system_of(model)
+        natural = np.stack(
+            [posterior[x].transpose("chain", "draw") for x in system.priors], axis=-1
+        )
+        series = from_dataset(system, group(fit, "constant_data"))
+        return cls(model, series, settings, natural, _draws(fit, "sample_stats"))
+
+    @property
+    def system(self) -> System:
+        return system_of(self.model)
+
+    @functools.cached_property
+    def space(self) -> Space:
+        return Space.of(self.system)
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        return Problem(self.system, self.series, self.settings["dt"])
+
+    @functools.cached_property
+    def constants(self) -> np.ndarray:
+        """A filter's constants for each draw, as (chain, draw, constant)."""
+        fixed = np.broadcast_to(self.space.fixed, (*self.natural.shape[:2], len(self.space.fixed)))
+        return np.concatenate([self.natural, fixed], axis=2)
+
+    def points(self, rng: np.random.Generator) -> np.ndarray:
+        """Constants for pilot runs."""
+        return self.space.pilot_points(self.space.positions(np.concatenate(self.natural)), rng)
+
+    def estimator(self, rng: np.random.Generator) -> Estimator | None:
+        """The fit's own estimator, without correlation, or None if it used a plug-in."""
+        bridge = None if self.settings["plug_in"] else BUILT_IN[self.settings["proposal"]]
+        if bridge is None:
+            return None
+        built = Estimator.build(
+            self.problem, bridge, self.points(rng)[0], self.settings["particles"]
+        )
+        return replace(built, refinements=self.settings["refinements"], blur=self.settings["blur"])
+
+    def choose(
+        self, problem: Problem, rng: np.random.Generator, variance: float, most_work: float = 1e9
+    ) -> Trial:
+        """An estimator that reaches `variance` over the posterior, on this or a longer problem."""
+        vetted = self.settings["options"]["proposal"] == "auto"
+        bridge = BUILT_IN[self.settings["proposal"]] if vetted else None
+        selection = Selection(
+            problem, self.points(rng), rng, bridge, variance=variance, most_work=most_work
+        )
+        return selection.choose()

@@ -1,0 +1,97 @@
+"""What makes two runs the same, and words for how they differ.
+
+Names of files and models do not count, nor do the number of draws and where the chains run.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pmmh.bridges import BUILT_IN
+from pmmh.data import Series
+from pmmh.model import check_parameters
+from pmmh.model.system import System
+from pmmh.runs.archive import Archive
+from pmmh.tuning.options import Options
+
+_ABSENT = object()
+
+
+def uses_plug_in(options: Options) -> bool:
+    return options.bridge is not None and BUILT_IN.get(options.bridge.name) is not options.bridge
+
+
+def identity_of(system: System, series: Series, options: Options) -> Archive:
+    for values in [options.init] if isinstance(options.init, Mapping) else options.init or []:
+        check_parameters(system, values, "init")
+    settings = {name: value for name, value in options.as_given().items() if name != "draws"}
+    header = {
+        "model": {key: value for key, value in system.tables.items() if key != "name"},
+        "origin": series.clock.origin and series.clock.origin.isoformat(),
+        "options": {**settings, "plug_in": uses_plug_in(options)},
+    }
+    arrays = {"data.times": series.times, "data.values": series.values}
+    for i, covariate in enumerate(series.covariates):
+        arrays[f"data.covariate{i}.rows"] = series.row_covariates[:, i]
+        arrays[f"data.covariate{i}.knots"] = np.stack([covariate.times, covariate.values])
+    return Archive(json.loads(json.dumps(header)), arrays)
+
+
+def difference(stored: Archive, wanted: Archive, series: Series) -> str | None:
+    """How the stored run differs from the wanted one, whose data are `series`, if it does."""
+    old, new = stored.header, wanted.header
+    for what, differences in (
+        ("another model", _in_model(old["model"], new["model"])),
+        ("other data", _in_data(stored, wanted, series)),
+        ("other settings", _in_entries("", old["options"], new["options"])),
+    ):
+        if first := next(differences, None):
+            return f"{what}: {first}"
+    return None
+
+
+def _in_entries(table: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    def show(value: Any) -> str:
+        return "absent" if value is _ABSENT else "not set" if value is None else repr(value)
+
+    for key in {**old, **new}:
+        # A setting that a later release adds is not in the checkpoint.
+        before, after = old.get(key, _ABSENT if table else new.get(key)), new.get(key, _ABSENT)
+        if before != after:
+            yield f"{table}{key} was {show(before)}, and is now {show(after)}"
+
+
+def _in_model(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    for key, after in new.items():
+        if not isinstance(after, dict):
+            yield from _in_entries("", {key: old.get(key, after)}, {key: after})
+            continue
+        before = old.get(key, {})
+        yield from _in_entries(f"[{key}] ", before, after)
+        if list(before) != list(after):  # every stored array follows this order
+            yield f"the order of [{key}] was {', '.join(before)}"
+
+
+def _in_data(stored: Archive, wanted: Archive, series: Series) -> Iterator[str]:
+    times, values = stored.arrays["data.times"], stored.arrays["data.values"]
+    describe = series.clock.describe
+    if len(times) != len(series.times):
+        yield f"there were {len(times)} rows, and are now {len(series.times)}"
+    if (origin := stored.header["origin"]) != wanted.header["origin"]:
+        yield f"times counted from {origin or 0}, and now from {wanted.header['origin'] or 0}"
+    for row in np.flatnonzero(times != series.times):
+        yield f"the time {describe(times[row])} is now {describe(series.times[row])}"
+    same = (values == series.values) | (np.isnan(values) & np.isnan(series.values))
+    for row, column in np.argwhere(~same):
+        before, after = (
+            "missing" if np.isnan(x) else repr(float(x))
+            for x in (values[row, column], series.values[row, column])
+        )
+        where = f"at time {describe(times[row])}, {series.columns[column]}"
+        yield f"{where} was {before}, and is now {after}"
+    for i, covariate in enumerate(series.covariates):
+        for key in (f"data.covariate{i}.rows", f"data.covariate{i}.knots"):
+            if not np.array_equal(stored.arrays[key], wanted.arrays[key], equal_nan=True):
+                yield f'the covariate "{covariate.name}" had other values'

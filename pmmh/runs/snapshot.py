@@ -1,0 +1,117 @@
+"""A warm sampler and its chains as plain settings and arrays, and back again.
+
+Kernels are not stored but traced again from the model. Every later release must read these
+fields, so add to them and change none.
+"""
+
+import hashlib
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from pmmh.bridges import BUILT_IN, Bridge
+from pmmh.compiler.kernel import Kernel
+from pmmh.data import Series
+from pmmh.filtering.estimator import Estimator
+from pmmh.filtering.normals import whole_batches
+from pmmh.filtering.problem import Problem
+from pmmh.filtering.program import Program
+from pmmh.model.system import System
+from pmmh.runs.archive import Archive
+from pmmh.sampling import chain
+from pmmh.sampling.chain import ChainState, Sampler, start_chain
+from pmmh.sampling.driver import Chain
+from pmmh.sampling.mixture import Mixture
+from pmmh.sampling.moves import Moves
+from pmmh.sampling.space import Space
+from pmmh.tuning.warmup import WarmChains
+
+ESTIMATOR_FIELDS = ("particles", "resample_below", "sort", "refinements", "blur")
+SAMPLER_FIELDS = ("rho", "blocks", "thin")
+_RECORD_FIELDS: dict[str, int | slice] = {
+    "log_likelihood": chain.LOG_LIKELIHOOD,
+    "log_prior": chain.LOG_PRIOR,
+    "invalid_particles": chain.INVALID,
+    "accepted": chain.ACCEPTED,
+    "independent_moves": chain.INDEPENDENT,
+    "zero_likelihoods": chain.ZERO_LIKELIHOOD,
+    "position": slice(chain.POSITION, None),
+}
+
+
+def snapshot_of(warm: WarmChains) -> Archive:
+    sampler, estimator, moves = warm.sampler, warm.sampler.estimator, warm.sampler.moves
+
+    def settings(owner: object, names: tuple[str, ...]) -> dict:
+        return {name: np.asarray(getattr(owner, name)).item() for name in names}
+
+    header: dict[str, Any] = {
+        "chosen": warm.chosen,
+        "estimator": settings(estimator, ESTIMATOR_FIELDS),
+        "sampler": settings(sampler, SAMPLER_FIELDS),
+        "independent_share": float(moves.independent_share),
+        "code_digest": code_digest(estimator.program),
+        "chains": [],
+    }
+    arrays = {"reference": estimator.reference, "walk": moves.walk}
+    arrays |= {f"mixture.{name}": part for name, part in moves.mixture._asdict().items()}
+    for i, each in enumerate(warm.chains):
+        state = each.state
+        counters = {"key": state.key, "iteration": int(state.iteration), "seconds": each.seconds}
+        header["chains"].append(counters)
+        rows = np.vstack([each.records, state.record])  # the draws, then where the chain stands
+        arrays |= {f"chain{i}.{name}": rows[:, at] for name, at in _RECORD_FIELDS.items()}
+        arrays[f"chain{i}.normals"] = state.normals
+    return Archive(header, arrays)
+
+
+def restore(stored: Archive, system: System, series: Series, bridge: Bridge | None) -> WarmChains:
+    """`bridge` is the proposal that was asked for, or None for "auto"."""
+    header, arrays = stored
+    chains = [_chain(stored, i, len(system.priors)) for i in range(len(header["chains"]))]
+    space, chosen = Space.of(system), header["chosen"]
+    built = Estimator.build(
+        Problem(system, series, chosen["dt"]),
+        bridge or BUILT_IN[chosen["proposal"]],
+        space.constants(chains[0].state.position[None])[0],
+    )
+    fits = arrays["reference"].shape == built.reference.shape
+    reference = arrays["reference"] if fits else built.reference
+    estimator = replace(built, reference=reference, **header["estimator"])
+    mixture = Mixture(*(arrays[f"mixture.{name}"] for name in Mixture._fields))
+    moves = Moves(arrays["walk"], header["independent_share"], mixture)
+    sampler = Sampler(space, estimator, moves, **header["sampler"])
+    normals = whole_batches(estimator.normals) if sampler.is_correlated else 0
+    if not fits or len(chains[0].state.normals) != normals:
+        warnings.warn(
+            "The filter has changed since this checkpoint was made. The chains go on from where "
+            "they stood, with new estimates of the likelihood.",
+            stacklevel=2,
+        )
+        chains = [replace(each, state=_estimated_again(sampler, each.state)) for each in chains]
+    return WarmChains(sampler, chains, chosen)
+
+
+def _chain(stored: Archive, i: int, parameters: int) -> Chain:
+    counters, count = stored.header["chains"][i], len(stored.arrays[f"chain{i}.position"])
+    rows = np.zeros((count, chain.POSITION + parameters))
+    for name, at in _RECORD_FIELDS.items():
+        rows[:, at] = stored.arrays[f"chain{i}.{name}"]
+    normals = stored.arrays[f"chain{i}.normals"]
+    state = ChainState(counters["key"], counters["iteration"], rows[-1], normals)
+    return Chain(state, (rows[:-1],), count - 1, counters["seconds"])
+
+
+def _estimated_again(sampler: Sampler, old: ChainState) -> ChainState:
+    rng = np.random.default_rng([old.key, old.iteration])
+    return start_chain(sampler, old.key, old.iteration, old.position, rng)
+
+
+def code_digest(program: Program) -> str:
+    """Any edit to a plug-in that matters changes its traced code, and so this."""
+    parts = [getattr(program, each.name) for each in fields(program)]
+    parts += [part for sweep in program.sweeps for part in sweep]
+    code = "".join(part.code for part in parts if isinstance(part, Kernel))
+    return hashlib.sha256(code.encode()).hexdigest()

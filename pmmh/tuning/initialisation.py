@@ -1,0 +1,115 @@
+"""What comes before any chain runs: the step size, the posterior's whereabouts, and the starts."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pmmh.data import Series
+from pmmh.errors import ModelError
+from pmmh.filtering.explanations import explain_failure
+from pmmh.filtering.normals import key_from
+from pmmh.filtering.problem import Problem
+from pmmh.model import check_parameters
+from pmmh.model.system import System
+from pmmh.sampling.chain import ChainState, Sampler, start_chain
+from pmmh.sampling.space import Space
+from pmmh.tuning.failure import best_before_failure
+from pmmh.tuning.options import Options
+from pmmh.tuning.search import Mode, Search
+from pmmh.tuning.step_size import describe_dt, halve_until_settled, halving_differences
+
+_HALVING_SHIFT = 0.06  # posterior sds by which halving a chosen dt may move the posterior
+
+
+class Initialisation:
+    def __init__(
+        self, system: System, series: Series, options: Options, rng: np.random.Generator
+    ) -> None:
+        if not system.priors:
+            raise ModelError(
+                f"{system.source}, [parameters]: there is nothing to fit. Give a parameter a "
+                'prior, such as "LogNormal(0, 1)".'
+            )
+        self.space, self.rng, self.chains = Space.of(system), rng, options.chains
+        self.init = _given_positions(system, self.space, options)
+        self.notes: list[str] = []
+        self._found: dict[Problem, list[Mode]] = {}
+        dt = system.dt if options.dt is None else options.dt
+        if dt is not None:
+            self.problem = Problem(system, series, dt)
+        else:
+            self.problem, settled = halve_until_settled(system, series, self._shift_on_halving)
+            self.notes.append(describe_dt(self.problem.grid.dt, settled))
+        self.modes = self._modes_of(self.problem)
+
+    def _modes_of(self, problem: Problem) -> list[Mode]:
+        if problem not in self._found:
+            earlier = [mode.draws[:1] for modes in self._found.values() for mode in modes]
+            hints = np.vstack([np.unique(self.init, axis=0), *earlier])
+            self._found[problem] = Search(problem, self.space, self.rng).modes(hints)
+        return self._found[problem]
+
+    def _shift_on_halving(self, coarse: Problem, fine: Problem) -> float:
+        """Reweighting by the differences would halve dt. Their sd bounds how far a mean moves."""
+        points = self.space.constants(self._modes_of(coarse)[0].draws[:256])
+        differences = halving_differences(coarse, fine, points)
+        low, high = np.quantile(differences, [0.05, 0.95])
+        if high >= 1e6:
+            return np.inf
+        return float(np.clip(differences, low, high).std() / _HALVING_SHIFT)
+
+    def start_chains(self, sampler: Sampler) -> list[ChainState]:
+        first = self._start(sampler, 0)
+        if not first.is_alive:
+            given = len(self.init) > 0
+            best = (
+                self.init[0] if given else best_before_failure(self.problem, self.space, self.rng)
+            )
+            raise explain_failure(
+                self.problem, sampler.estimator, self.space.constants(best[None])[0]
+            )
+        others = [self._start(sampler, chain) for chain in range(1, self.chains)]
+        # A chain that found no start of its own borrows the first one's.
+        return [
+            first,
+            *(each if each.is_alive else replace(first, key=each.key) for each in others),
+        ]
+
+    def _start(self, sampler: Sampler, chain: int) -> ChainState:
+        """At `init`, or twice as spread as the posterior seems, so that R-hat means something."""
+        key, rng = key_from(self.rng), self.rng
+        rivals = [mode for mode in self.modes if mode.log_mass > self.modes[0].log_mass - 3]
+        draws = rivals[chain % len(rivals)].draws
+        for attempt in range(60 if sampler.estimator.cost < 1e8 else 8):
+            position = draws[rng.integers(len(draws))]
+            if len(self.init):
+                position = self.init[chain]
+            elif attempt < 4:
+                position = 2 * position - draws.mean(axis=0)
+            elif attempt % 2:
+                position = self.space.from_normals(rng.standard_normal((1, draws.shape[1])))[0]
+            state = start_chain(sampler, key, 0, position, rng)
+            if state.is_alive:
+                break
+        return state
+
+
+def _given_positions(system: System, space: Space, options: Options) -> np.ndarray:
+    """`init` as a row for each chain, or no rows."""
+    init, chains = options.init, options.chains
+    if init is None:
+        return np.zeros((0, len(system.priors)))
+    each = [init] * chains if isinstance(init, Mapping) else list(init)
+    if len(each) != chains:
+        raise ValueError(f"init has {len(each)} entries. Give one, or one for each chain.")
+    checked = [check_parameters(system, values, "init") for values in each]
+    natural = np.array([[values[name] for name in system.priors] for values in checked])
+    positions = space.positions(natural)
+    for chain, i in np.argwhere(~np.isfinite(positions)):
+        name, prior = list(system.priors.items())[i]
+        raise ModelError(
+            f"init: {name} = {natural[chain, i]:g} is not inside the range of its "
+            f"{prior.family} prior."
+        )
+    return positions

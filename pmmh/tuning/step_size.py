@@ -1,0 +1,96 @@
+"""A `dt` for a model that gives none: one at which halving it changes the answer little."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from pmmh.data import Series
+from pmmh.data.grid import count_steps
+from pmmh.filtering.approximate import Approximation
+from pmmh.filtering.problem import Problem
+from pmmh.model.system import TIME, System
+
+logger = logging.getLogger("pmmh")
+
+_FEWEST_STEPS = 8  # in a typical interval: fewer would hide that transitions are not Gaussian
+_MOST_STEPS = 2**15  # in all, past which no further halving is tried
+
+
+def euler_is_exact(system: System) -> bool:
+    changing = [
+        TIME,
+        *(x.symbol for x in system.states),
+        *map(system.symbols.get, system.covariates),
+    ]
+    terms = [*system.drift, *(entry for row in system.amplitudes for entry in row)]
+    return not any(term.has(*changing) for term in terms)
+
+
+def halve_until_settled(
+    system: System,
+    series: Series,
+    change: Callable[[Problem, Problem], float],
+    *,
+    to_the_end: bool = False,
+) -> tuple[Problem, bool]:
+    """Return the problem at the chosen `dt`, and whether `change` on halving came under 1."""
+
+    def problem(dt: float) -> Problem:
+        return Problem(system, series, dt, to_the_end=to_the_end)
+
+    intervals = np.diff(count_steps(series, np.inf)[0])
+    if not len(intervals) or euler_is_exact(system):
+        return problem(float(intervals.max(initial=1.0))), True
+    # A few very close times must not make the steps tiny everywhere.
+    first = coarse = problem(float(max(np.median(intervals), intervals.mean() / 4)) / _FEWEST_STEPS)
+    most = max(_MOST_STEPS, 2 * len(coarse.grid.widths))
+    while True:
+        excess = change(coarse, problem(coarse.grid.dt / 2))
+        room = most // len(coarse.grid.widths)
+        if excess <= 1 or room < 2:
+            # If even the finest steps break down, their size is not what is wrong.
+            return (coarse if excess < np.inf else first), excess <= 1
+        # Euler's error is proportional to dt, so several halvings can be made at once.
+        halvings = np.ceil(np.log2(excess)) if excess < 8 else 2
+        coarse = problem(coarse.grid.dt / 2 ** min(halvings, np.floor(np.log2(room))))
+
+
+def halving_differences(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarray:
+    """How the approximate log-likelihood changes at each point. Breakdowns count as large."""
+    before, after = (Approximation(each).log_likelihood(points) for each in (coarse, fine))
+    with np.errstate(invalid="ignore"):
+        return np.clip(np.nan_to_num(after - before, nan=1e6), -1e6, 1e6)
+
+
+def problem_at(
+    system: System, series: Series, constants: np.ndarray, dt: float | None, *, paths: bool = False
+) -> Problem:
+    """The problem for one parameter value, to find a likelihood or to draw `paths`."""
+    if dt is not None or system.dt is not None:
+        return Problem(system, series, system.dt if dt is None else dt, to_the_end=paths)  # type: ignore[arg-type]
+
+    def change_in_likelihood(coarse: Problem, fine: Problem) -> float:
+        difference = halving_differences(coarse, fine, constants[None])[0]
+        return abs(difference) / (0.02 * np.sqrt(len(coarse.series_rows) + 1))
+
+    def change_in_paths(coarse: Problem, fine: Problem) -> float:
+        (mean, sd), (finer_mean, finer_sd) = (
+            np.array(Approximation(p).moments(constants))[:, p.stage_at(p.grid.row_nodes)]
+            for p in (coarse, fine)
+        )
+        with np.errstate(all="ignore"):
+            allowed = 0.01 * finer_sd + 1e-3 * np.abs(finer_mean).max(axis=0) + 1e-300
+            excess = (np.abs(mean - finer_mean) + np.abs(sd - finer_sd)) / allowed
+        return float(np.nan_to_num(excess, nan=np.inf).max())
+
+    change = change_in_paths if paths else change_in_likelihood
+    problem, settled = halve_until_settled(system, series, change, to_the_end=paths)
+    logger.log(logging.INFO if settled else logging.WARNING, describe_dt(problem.grid.dt, settled))
+    return problem
+
+
+def describe_dt(dt: float, settled: bool) -> str:
+    if settled:
+        return f"Chose dt = {dt:.4g}: halving it changes the answer little."
+    return f"Chose dt = {dt:.4g}, but halving it still changes the answer. Set a smaller dt."
