@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import NamedTuple
 
 
 class ModelError(ValueError):
@@ -10,6 +11,20 @@ class ModelError(ValueError):
 
 class DataError(ValueError):
     """A mistake in data, or data that the model cannot have produced."""
+
+
+class Doubt(NamedTuple):
+    """Input that is valid, but for which the answer is probably not the one that was meant.
+
+    It is given as a warning, by `pmmh check`, and as a finding in a fit's verdict.
+    """
+
+    kind: str
+    problem: str
+    advice: str  # with the line to write instead, where there is one
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.advice}"
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

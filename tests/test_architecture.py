@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pmmh.compiler.native import LOOP_PACKAGES
+from pmmh.compiler.native import loop_files
 
 PACKAGE = Path(__file__).parent.parent / "pmmh"
 LAYERS = [
@@ -76,7 +76,9 @@ def test_the_key_of_the_loops_covers_all_that_they_use():
         sources = dict(names_from(module))
         for function in (x for x in nodes_of(module) if isinstance(x, ast.FunctionDef)):
             if {ast.unparse(x) for x in function.decorator_list} & {"native", "entry_point"}:
-                names = (x.id for x in ast.walk(function) if isinstance(x, ast.Name))
+                names = (
+                    x.id for y in function.body for x in ast.walk(y) if isinstance(x, ast.Name)
+                )
                 used |= {module, *(sources[name] for name in names if name in sources)}
-    assert {name.split(".")[1] for name in used if name in MODULES} <= set(LOOP_PACKAGES)
+    assert {name for name in used if name in MODULES} <= set(map(module_of, loop_files()))
     assert "pmmh.sampling.chain" in used

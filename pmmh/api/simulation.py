@@ -21,7 +21,7 @@ from pmmh.filtering.estimator import Estimator, Run
 from pmmh.filtering.explanations import lost_paths, unstable_steps
 from pmmh.filtering.paths import Bridges, draw_observations, reported_states
 from pmmh.filtering.problem import Problem
-from pmmh.filtering.program import LOG_WEIGHT
+from pmmh.filtering.workspace import LOG_WEIGHT
 from pmmh.model import Model, check_parameters, system_of
 from pmmh.model.system import System
 from pmmh.tuning.step_size import problem_at

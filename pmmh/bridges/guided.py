@@ -14,6 +14,7 @@ from pmmh.bridges.interface import Bridge, Step
 from pmmh.bridges.target import linearise
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.equations import Equations, Point
+from pmmh.compiler.jumps import after_row_jacobian
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar
 from pmmh.model.system import System
@@ -82,7 +83,7 @@ def before_step(after: Guide, point: Point, dt: Scalar) -> Guide:
 def before_row(after: Guide, equations: Equations, row: Port, reference: np.ndarray) -> Guide:
     """Take in a row's observations, which come before its reset of the increments."""
     reference = off_the_bounds(equations.system, reference)
-    reset = equations.at(reference, row["time"], row["covariates"]).reset_matrix(row["reset"] > 0)
+    reset = after_row_jacobian(equations, row, reference)
     y = linearise(equations, row, reference, soft=True)
     observed = linalg.factorise(y.covariance).whiten(np.column_stack([y.matrix, y.value]))
     stacked = np.vstack([observed, np.column_stack([after.matrix @ reset, after.value])])

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmmh.bridges.conditioning import Conditioned
+from pmmh.bridges.interface import Step
 from pmmh.bridges.target import tangent
 from pmmh.compiler import ops
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar, is_constant
+from pmmh.model.system import System
 
 COIN_NORMALS = 2
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -52,6 +54,46 @@ class Pinned(NamedTuple):
     log_weight: Scalar
     closeness: Scalar  # from 0 to 1: about how nearly a free step would meet the constraints
     thawed: Scalar  # 1 if a state that should be frozen after an early landing has noise
+
+
+class Proposed(NamedTuple):
+    """The step x' = mean + root w, with the bridge's distribution for w."""
+
+    mean: np.ndarray
+    root: np.ndarray
+    w: Conditioned
+
+
+class Drawn(NamedTuple):
+    state: np.ndarray
+    z: np.ndarray  # the normals that give it, on which the bridge's own weight is taken
+    log_weight: Scalar
+
+
+def particle_fields(system: System) -> dict[str, Any]:
+    """The shapes of what a particle remembers within an interval. Each starts at zero."""
+    return {"landed": ()}
+
+
+def exact_step(
+    step: Step,
+    particles: Port,
+    proposed: Proposed,
+    z: np.ndarray,
+    coin: np.ndarray,
+    bounds: list[FreezingBound] | None,
+) -> Drawn:
+    """The last step of an interval, or with `bounds`, any step of one in which they matter."""
+    mean, root, w = proposed
+    wanted = constraints(step._equations, step._row, mean, root, w, bounds=bounds is not None)
+    if bounds is None:
+        z, log_weight, *_ = pin(z, wanted)
+    else:
+        nearness = sum(bound.nearness(mean, root) for bound in bounds)
+        z, log_weight, particles["landed"] = land(
+            z, coin, wanted, step.time_left <= 0, particles["landed"], nearness
+        )
+    return Drawn(mean + root @ w.draw(z), z, log_weight)
 
 
 def constraints(

@@ -147,14 +147,6 @@ class Point:
         pairs = zip(state, self._system.states, strict=True)
         return linalg.vector(x if s.reset is None else self.evaluate(s.reset) for x, s in pairs)
 
-    def reset_matrix(self, applies: Scalar) -> np.ndarray:
-        """The Jacobian of `reset` where it `applies`, and the identity elsewhere."""
-        matrix = linalg.identity(len(self.state))
-        for i, state in enumerate(self._system.states):
-            if state.reset is not None:
-                matrix[i] = ops.choose(applies, self.gradient(state.reset), matrix[i])
-        return matrix
-
 
 def _noisy_states(system: System) -> list[int]:
     return [i for i, row in enumerate(system.loadings) if not all(is_constant(x, 0) for x in row)]

@@ -15,19 +15,27 @@ from pmmh.compiler import cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-LOOP_PACKAGES = ("compiler", "bridges", "filtering", "sampling")  # all that the loops use
+_PACKAGE = Path(__file__).parents[1]
+_RECORDS = ("compiler/ports.py", "filtering/workspace.py", "sampling/mixture.py")
 
 # These loops allocate nothing, so they can do without reference counts, and slices are free.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def loop_files() -> list[Path]:
+    """The files that define loops, and those of the records and constants that loops read."""
+    folders = (_PACKAGE / name for name in ("compiler", "filtering", "sampling"))
+    files = sorted(file for folder in folders for file in folder.rglob("*.py"))
+    with_loops = [file for file in files if b"pmmh.compiler.native" in file.read_bytes()]
+    return [*with_loops, *(_PACKAGE / name for name in _RECORDS)]
 
 
 @functools.cache
 def _cache_folder() -> Path | None:
     """numba notices an edit to a function's own file only, so key the folder by all it may use."""
     digest = hashlib.sha256(numba.__version__.encode())
-    for package in LOOP_PACKAGES:
-        for file in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
-            digest.update(file.read_bytes())
+    for file in loop_files():
+        digest.update(file.read_bytes())
     return cache.folder(f"loops-{digest.hexdigest()[:16]}")
 
 

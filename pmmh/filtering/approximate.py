@@ -13,14 +13,16 @@ from pmmh.bridges.guided import off_the_bounds
 from pmmh.bridges.target import Target, linearise
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.equations import Equations
+from pmmh.compiler.jumps import after_row, after_row_jacobian
 from pmmh.compiler.kernel import Kernel
-from pmmh.compiler.native import entry_point, run
+from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES, Layout, Port, buffer, from_lanes, to_lanes
 from pmmh.compiler.trace import Graph, Scalar
 from pmmh.filtering.densities import gaussian_log_density, observation_log_density
 from pmmh.filtering.initial import InitialState
-from pmmh.filtering.problem import Problem, Schedule, row_layout, step_layout
+from pmmh.filtering.problem import Problem, row_layout, step_layout
 from pmmh.filtering.program import constants_layout
+from pmmh.filtering.workspace import Schedule
 from pmmh.model.system import System
 
 _GROUPS_AT_ONCE = 4  # groups filtered together
@@ -94,14 +96,12 @@ def _update(system: System) -> Kernel:
         if observation.family not in ("Exact", "Normal", "MvNormal"):
             # Laplace's method: the true density in place of its stand-in, at the updated mean.
             point = equations.at(mean, row["time"], row["covariates"])
-            true = observation_log_density(observation, point, row["value"][columns], aims)
+            true = observation_log_density(system, observation, point, row)
             misfit = y.value - y.matrix @ mean
             stand_in = gaussian_log_density(misfit, linalg.factorise(y.covariance), aims)
             total = total + _tamed(true - stand_in)
-    point = equations.at(mean, row["time"], row["covariates"])
-    reset = point.reset_matrix(row["reset"] > 0)
-    belief["mean"] = ops.choose(row["reset"] > 0, point.reset(mean), mean)
-    belief["covariance"] = linalg.sandwich(reset, covariance)
+    belief["mean"] = after_row(equations, row, mean)
+    belief["covariance"] = linalg.sandwich(after_row_jacobian(equations, row, mean), covariance)
     belief["log_likelihood"] = total
     return Kernel.of(belief.graph)
 
@@ -116,48 +116,62 @@ def _kernels(system: System, pinned: tuple[int, ...]) -> tuple[Kernel, Kernel, K
     return _begin(system, pinned), _predict(system), _update(system)
 
 
+class KalmanFilter(NamedTuple):
+    """One thread's kernels and buffers."""
+
+    begin: int
+    predict: int
+    update: int
+    schedule: Schedule
+    beliefs: np.ndarray  # (group, slot, lane), with the log-likelihood in slot 0
+    history: np.ndarray  # (stage, slot): the first lane's beliefs, unless it is empty
+
+
+@native
+def run_kalman(k: KalmanFilter, constants: np.ndarray) -> None:
+    """Filter with each lane of `constants` (group, constant, lane), into `k.beliefs`."""
+    rows, steps, first_steps = k.schedule.rows, k.schedule.steps, k.schedule.first_steps
+    for group in range(0, len(constants) if len(rows) else 0, _GROUPS_AT_ONCE):
+        groups = min(_GROUPS_AT_ONCE, len(constants) - group)
+        values, belief = constants[group], k.beliefs[group]
+        run(k.begin, groups, (values, rows, belief))
+        for interval in range(len(rows)):
+            for step in range(first_steps[interval], first_steps[interval + 1] + 1):
+                for slot in range(k.history.shape[1]):
+                    k.history[1 + interval + step, slot] = belief[slot, 0]
+                if step < first_steps[interval + 1]:
+                    run(k.predict, groups, (values, steps[step], belief))
+            run(k.update, groups, (values, rows[interval], belief))
+
+
 @entry_point
-def _filter(
-    kernels: tuple[int, int, int],
-    schedule: Schedule,
-    constants: np.ndarray,
-    beliefs: np.ndarray,
-    history: np.ndarray,
-) -> None:
-    begin, predict, update = kernels
-    for group in range(0, len(beliefs), _GROUPS_AT_ONCE):
-        groups, values, belief = (
-            min(_GROUPS_AT_ONCE, len(beliefs) - group),
-            constants[group],
-            beliefs[group],
-        )
-        run(begin, groups, (values, schedule.rows, belief))
-        for interval in range(len(schedule.rows)):
-            for k in range(schedule.first_steps[interval], schedule.first_steps[interval + 1] + 1):
-                for slot in range(history.shape[1]):
-                    history[1 + interval + k, slot] = belief[slot, 0]
-                if k < schedule.first_steps[interval + 1]:
-                    run(predict, groups, (values, schedule.steps[k], belief))
-            run(update, groups, (values, schedule.rows[interval], belief))
+def _run_kalman(k: KalmanFilter, constants: np.ndarray) -> None:
+    run_kalman(k, constants)
 
 
 class Approximation:
+    """It can be pickled, since a Hamiltonian move takes it to a worker."""
+
     def __init__(self, problem: Problem) -> None:
         self.schedule = problem.schedule
         self._layout = _belief_layout(len(problem.system.states))
-        begin, predict, update = _kernels(problem.system, problem.pinned_at_start)
-        self._addresses = begin.address, predict.address, update.address
+        self._kernels = _, predict, update = _kernels(problem.system, problem.pinned_at_start)
         # Of one parameter value among many, in the units of `Kernel.cost`.
         self.cost = (
             len(self.schedule.steps) * predict.cost(1) + len(self.schedule.rows) * update.cost(1)
         ) / LANES
 
+    def open(self, groups: int) -> KalmanFilter:
+        begin, predict, update = (kernel.address for kernel in self._kernels)
+        schedule = Schedule(*(np.require(x, requirements=["C", "W"]) for x in self.schedule))
+        beliefs = buffer(groups, self._layout.size, LANES)
+        return KalmanFilter(begin, predict, update, schedule, beliefs, np.zeros((0, 0)))
+
     def _run(self, constants: np.ndarray, history: np.ndarray) -> np.ndarray:
         lanes = to_lanes(constants)
-        beliefs = buffer(len(lanes), self._layout.size, LANES)
-        if len(self.schedule.rows):
-            _filter(self._addresses, self.schedule, lanes, beliefs, history)
-        return from_lanes(beliefs, len(constants))
+        k = self.open(len(lanes))._replace(history=history)
+        _run_kalman(k, lanes)
+        return from_lanes(k.beliefs, len(constants))
 
     def log_likelihood(self, constants: np.ndarray) -> np.ndarray:
         """One value for each row of constants, with -inf where the filter breaks down."""

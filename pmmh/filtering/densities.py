@@ -8,8 +8,9 @@ import numpy as np
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.equations import Point
 from pmmh.compiler.ops import exp, log, special, where
+from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar
-from pmmh.model.system import Observation
+from pmmh.model.system import Observation, System
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -135,16 +136,16 @@ def gaussian_log_density(residual: np.ndarray, spread: linalg.Factor, seen: list
 
 
 def observation_log_density(
-    observation: Observation, point: Point, values: np.ndarray, seen: list, trace: Scalar = 0.0
+    system: System, observation: Observation, point: Point, row: Port
 ) -> Scalar:
-    """The density of those of an observation's `values` that are `seen`.
-
-    `trace` is a variance that is negligible on the scale of an `Exact` column.
-    """
+    """The density of those of an observation's values in `row` that are seen."""
+    columns = [system.columns.index(name) for name in observation.columns]
+    values, seen = row["value"][columns], [flag > 0 for flag in row["seen"][columns]]
     arguments = linalg.vector(map(point.evaluate, observation.arguments))
     if observation.family == "Exact":
         # Rounding error follows the size of the terms and of the steps, however small the value.
         terms = sum(abs(point.gradient(observation.arguments[0]) * point.state))
+        trace = row["trace_of_noise"][columns[0]]
         arguments = linalg.vector([*arguments, 1e-12 * terms + 1e-4 * ops.sqrt(trace)])
     if observation.family != "MvNormal":
         return where(seen[0], LOG_DENSITIES[observation.family](values[0], *arguments), 0.0)

@@ -14,10 +14,20 @@ from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.guiding import prepare_guides
 from pmmh.filtering.normals import BATCH, Stream, generator, key_from, open_stream
 from pmmh.filtering.particle_filter import run_filters
-from pmmh.filtering.problem import Problem, Schedule
-from pmmh.filtering.program import BLUR, Program, program_for
+from pmmh.filtering.problem import Problem
+from pmmh.filtering.program import Program, program_for
 from pmmh.filtering.resampling import sorter_for
-from pmmh.filtering.workspace import Filter, Guidance, Kernels, Log, Plan, Population, Recording
+from pmmh.filtering.workspace import (
+    BLUR,
+    Filter,
+    Guidance,
+    Kernels,
+    Log,
+    Plan,
+    Population,
+    Recording,
+    Schedule,
+)
 
 # Work between returns to Python, where Ctrl-C is heard: about a tenth of a second.
 WORK_AT_A_TIME = 4e8
@@ -134,6 +144,7 @@ class Estimator:
                 program.states,
                 program.initial_normals,
                 program.step_normals,
+                COIN_NORMALS,
                 float(self.resample_below),
                 self.sort,
                 self.refinements,

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from pmmh.compiler.native import entry_point, native, run
-from pmmh.filtering.program import STATE
-from pmmh.filtering.workspace import Filter
+from pmmh.filtering.workspace import STATE, Filter
 
 
 @native

@@ -4,14 +4,22 @@ import math
 
 import numpy as np
 
-from pmmh.bridges.pinning import COIN_NORMALS
 from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.guiding import prepare_guides
 from pmmh.filtering.normals import POSITION, Stream, rewind, take, take_uniform
-from pmmh.filtering.program import INVALID, LARGEST, LOG_WEIGHT, STATE, SUM, SUM_OF_SQUARES, TWIST
 from pmmh.filtering.resampling import sort_particles, systematic
-from pmmh.filtering.workspace import Filter, Recording
+from pmmh.filtering.workspace import (
+    INVALID,
+    LARGEST,
+    LOG_WEIGHT,
+    STATE,
+    SUM,
+    SUM_OF_SQUARES,
+    TWIST,
+    Filter,
+    Recording,
+)
 
 
 @native
@@ -80,7 +88,7 @@ def cross_interval(
     landing = schedule.landings[interval]
     stage, count = (
         1 + interval + first,
-        groups * (f.plan.step_normals + landing * COIN_NORMALS) * LANES,
+        groups * (f.plan.step_normals + landing * f.plan.coin_normals) * LANES,
     )
     for k in range(length + 1):
         if len(f.recording.slots):

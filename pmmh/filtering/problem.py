@@ -5,14 +5,16 @@ Euler steps that lead to row i, and bridges aim at its end. The stages are all t
 through, in order: its initial draw, then each step and each row.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from pmmh.compiler.ports import Layout
 from pmmh.data import Series, step_covariates
 from pmmh.data.grid import lay_grid
-from pmmh.filtering.exact import check_exact, classify, exact_columns
+from pmmh.filtering.exact import ExactValues, check_exact, classify, exact_columns
+from pmmh.filtering.workspace import Schedule
 from pmmh.model.system import System
 
 
@@ -24,24 +26,13 @@ def step_layout(system: System) -> Layout:
 
 
 def row_layout(system: System) -> Layout:
-    for_each_column = ("value", "seen", "side", "early", "aim", "slack", "trace_of_noise")
+    for_each_column = ("value", "seen", *ExactValues._fields)
     return Layout(
         time=(),
         reset=(),
         covariates=len(system.covariates),
         **dict.fromkeys(for_each_column, len(system.columns)),
     )
-
-
-class Schedule(NamedTuple):
-    steps: np.ndarray  # (step, slot)
-    rows: np.ndarray  # (row, slot)
-    first_steps: np.ndarray  # (interval + 1,): where each interval starts in `steps`
-    landings: np.ndarray  # (interval,): whether the interval may end on a bound, or freeze at one
-
-    @property
-    def stages(self) -> int:
-        return 1 + len(self.steps) + len(self.rows)
 
 
 class Problem:
@@ -94,6 +85,16 @@ class Problem:
             and not np.isnan(values[0, i])
             and not exact.side[0, i]
         )
+
+    @property
+    def grid_settings(self) -> dict[str, Any]:
+        """What a fit or a checkpoint stores, in plain JSON values, to lay the same grid again."""
+        return {"dt": self.grid.dt}
+
+    @classmethod
+    def restored(cls, system: System, series: Series, settings: Mapping[str, Any]) -> "Problem":
+        """On the grid that `grid_settings` described, in this release or an earlier one."""
+        return cls(system, series, settings["dt"])
 
     def stage_at(self, nodes: np.ndarray) -> np.ndarray:
         """The first stage that a particle meets on reaching each of these nodes."""

@@ -10,6 +10,7 @@ from pmmh.bridges import BUILT_IN, Bridge, Step, Sweep, guided, pinning
 from pmmh.bridges.conditioning import Conditioned, guess_of
 from pmmh.compiler import elementary, linalg, ops
 from pmmh.compiler.equations import Equations, fixed_constants, noise_size
+from pmmh.compiler.jumps import after_row
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import Layout, Port
 from pmmh.compiler.trace import Graph, is_constant
@@ -20,10 +21,6 @@ from pmmh.filtering.problem import Problem, row_layout, step_layout
 from pmmh.filtering.sweeps import lay_out
 from pmmh.model.system import System
 
-# Slots of a particle, and of the totals over particles, that the loops read.
-LOG_WEIGHT, TWIST, STATE = 0, 1, 2
-BLUR = -1  # of a guide
-LARGEST, INVALID, SUM, SUM_OF_SQUARES = range(4)
 _TOTALS = Layout(largest=(), invalid=(), sum=(), sum_of_squares=())
 
 
@@ -50,20 +47,27 @@ class Program:
     guide_row: Kernel | None
 
 
-def program_for(problem: Problem, bridge: Bridge) -> Program:
+def program_for(problem: Problem, bridge: Bridge, *, lanes: bool = False) -> Program:
+    """With `lanes`, each lane has its own constants and its own guide, for all the groups."""
     # A plug-in is traced every time, since anything that it reads may have changed.
     trace = _trace_built_in if BUILT_IN.get(bridge.name) is bridge else _trace
     return trace(
-        problem.system, bridge, problem.pinned_at_start, bool(problem.schedule.landings.any())
+        problem.system,
+        bridge,
+        problem.pinned_at_start,
+        bool(problem.schedule.landings.any()),
+        lanes,
     )
 
 
-def _trace(system: System, bridge: Bridge, pinned: tuple[int, ...], bounds: bool) -> Program:
+def _trace(
+    system: System, bridge: Bridge, pinned: tuple[int, ...], bounds: bool, lanes: bool
+) -> Program:
     sweeps = list(bridge.sweeps())
-    nodes = lay_out(sweeps, lambda layout: _Tracer(system, bridge, layout).step())
+    nodes = lay_out(sweeps, lambda layout: _Tracer(system, bridge, layout, lanes).step())
 
     def tracer() -> _Tracer:
-        return _Tracer(system, bridge, nodes)
+        return _Tracer(system, bridge, nodes, lanes)
 
     is_guided = isinstance(bridge, guided.Guided)
     step = tracer().move()
@@ -102,7 +106,12 @@ def constants_layout(system: System) -> Layout:
 def _particle_layout(system: System) -> Layout:
     # `gain` and `determinant` gather an interval's weight. `twist` is the guide's share of it all.
     return Layout(
-        log_weight=(), twist=(), state=len(system.states), gain=(), determinant=(), landed=()
+        log_weight=(),
+        twist=(),
+        state=len(system.states),
+        gain=(),
+        determinant=(),
+        **pinning.particle_fields(system),
     )
 
 
@@ -114,13 +123,15 @@ def _guide_layout(system: System) -> Layout:
 class _Tracer:
     """Traces one kernel. All take (constants, row, guide, particles), then ports of their own."""
 
-    def __init__(self, system: System, bridge: Bridge, nodes: Layout) -> None:
+    def __init__(self, system: System, bridge: Bridge, nodes: Layout, lanes: bool) -> None:
         self.system, self.bridge, self.nodes = system, bridge, nodes
         self.graph = graph = Graph()
         self.size = len(system.states)
-        self.equations = Equations(system, Port(graph, constants_layout(system))["constants"])
+        self.lanes = lanes
+        constants = Port(graph, constants_layout(system), accumulates=lanes)
+        self.equations = Equations(system, constants["constants"])
         self.row = Port(graph, row_layout(system))
-        self.guide_port = guide = Port(graph, _guide_layout(system))
+        self.guide_port = guide = Port(graph, _guide_layout(system), accumulates=lanes)
         is_guided = isinstance(bridge, guided.Guided)
         self.guide = guided.Guide(guide["matrix"], guide["value"]) if is_guided else None
         self.particles = Port(graph, _particle_layout(system), lanes=True)
@@ -135,14 +146,16 @@ class _Tracer:
         return Port(self.graph, Layout(normals=count), lanes=True)["normals"]
 
     def begin_interval(self) -> None:
-        self.particles["gain"], self.particles["landed"] = 0.0, 0.0
-        self.particles["determinant"] = 1.0
+        self.particles["gain"], self.particles["determinant"] = 0.0, 1.0
+        for name in pinning.particle_fields(self.system):
+            self.particles[name] = 0.0
 
     def start(self, pinned: tuple[int, ...]) -> Kernel:
         """Ports: (normals, where to look for the guide's mode, the mode found)."""
         initial = InitialState(self.equations, self.row, pinned)
         z = self.normals(len(initial.random))
-        near, found = (Port(self.graph, Layout(w=len(z))) for _ in range(2))
+        near = Port(self.graph, Layout(w=len(z)))
+        found = Port(self.graph, near.layout, accumulates=self.lanes)
         w = Conditioned(None, z, linalg.identity(len(z)))
         if self.guide is not None and len(z):
             w, found["w"] = initial.conditioned(self.guide, near["w"])
@@ -175,22 +188,19 @@ class _Tracer:
             port = self.guide_port
             guess = self.guide.guess_for(root, port["inverse_step_noise"], port["blur"])
         w = Conditioned(guess, mean, root)
+        drawn = pinning.Drawn(mean + root @ w.draw(z), z, 0.0)
         if pin or land:
-            wanted = pinning.constraints(self.equations, self.row, mean, root, w, bounds=land)
-            if land:
-                nearness = sum(bound.nearness(mean, root) for bound in freezing_bounds(self.system))
-                z, log_weight, particles["landed"] = pinning.land(
-                    z, coin, wanted, step.time_left <= 0, particles["landed"], nearness
-                )
-            else:
-                z, log_weight, *_ = pinning.pin(z, wanted)
-            gain = gain + log_weight
+            bounds = freezing_bounds(self.system) if land else None
+            drawn = pinning.exact_step(
+                step, particles, pinning.Proposed(mean, root, w), z, coin, bounds
+            )
+        z, gain = drawn.z, gain + drawn.log_weight
         if not is_constant(w.determinant, 1):
             # Moving the exponent into the log weight keeps a long product from underflowing.
             product = particles["determinant"] * w.determinant
             particles["determinant"], exponent = elementary.split(product)
             gain = gain + (w.log_ratio(z) + math.log(2) * exponent)
-        particles["state"], particles["gain"] = mean + root @ w.draw(z), gain
+        particles["state"], particles["gain"] = drawn.state, gain
         return Kernel.of(self.graph)
 
     def weigh(self) -> Kernel:
@@ -201,12 +211,9 @@ class _Tracer:
         point = self.equations.at(state, row["time"], row["covariates"])
         gain = particles["gain"] + ops.log(particles["determinant"])
         for observation in self.system.observations:
-            columns = [self.system.columns.index(name) for name in observation.columns]
-            seen = [flag > 0 for flag in row["seen"][columns]]
-            values, trace = row["value"][columns], row["trace_of_noise"][columns[0]]
-            gain = gain + observation_log_density(observation, point, values, seen, trace)
+            gain = gain + observation_log_density(self.system, observation, point, row)
         gain = ops.where(ops.all_finite(state), gain, np.nan)
-        particles["state"] = state = ops.choose(row["reset"] > 0, point.reset(state), state)
+        particles["state"] = state = after_row(self.equations, row, state)
         if self.guide is not None:
             # Weights include the guide's view of later data, so that resampling respects it.
             twist = self.guide.log_likelihood(state) * (1 / self.guide_port["blur"])
@@ -223,7 +230,7 @@ class _Tracer:
         """The guide before a step or a row. Ports: (reference, result), then those of a step."""
         assert self.guide is not None
         reference = Port(self.graph, Layout(state=self.size))["state"]
-        result = Port(self.graph, self.guide_port.layout)
+        result = Port(self.graph, self.guide_port.layout, accumulates=self.lanes)
         if step:
             this = self.step()
             point = this.at(guided.off_the_bounds(self.system, reference))

@@ -1,21 +1,12 @@
 """Systematic resampling, and the sorting that keeps it smooth in the random numbers."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from pmmh.compiler.native import native
 from pmmh.compiler.ports import LANES
-from pmmh.filtering.program import STATE
-
-
-class Sorter(NamedTuple):
-    order: np.ndarray  # (particle,): the result
-    spare: np.ndarray  # (particle,)
-    keys: np.ndarray  # (particle,)
-    scales: np.ndarray  # (state, 2): centre and inverse spread
-    cell: np.ndarray  # (state,)
+from pmmh.filtering.workspace import STATE, Sorter
 
 
 def sorter_for(particles: int, states: int) -> Sorter:

@@ -4,8 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmmh.filtering.problem import Schedule
-from pmmh.filtering.resampling import Sorter
+# Slots of a particle, and of the totals over particles, that the loops read.
+LOG_WEIGHT, TWIST, STATE = 0, 1, 2
+BLUR = -1  # of a guide
+LARGEST, INVALID, SUM, SUM_OF_SQUARES = range(4)
+
+
+class Schedule(NamedTuple):
+    steps: np.ndarray  # (step, slot)
+    rows: np.ndarray  # (row, slot)
+    first_steps: np.ndarray  # (interval + 1,): where each interval starts in `steps`
+    landings: np.ndarray  # (interval,): whether the interval may end on a bound, or freeze at one
+
+    @property
+    def stages(self) -> int:
+        return 1 + len(self.steps) + len(self.rows)
+
+
+class Sorter(NamedTuple):
+    order: np.ndarray  # (particle,): the result
+    spare: np.ndarray  # (particle,)
+    keys: np.ndarray  # (particle,)
+    scales: np.ndarray  # (state, 2): centre and inverse spread
+    cell: np.ndarray  # (state,)
 
 
 class Kernels(NamedTuple):
@@ -28,6 +49,7 @@ class Plan(NamedTuple):
     states: int
     initial_normals: int
     step_normals: int
+    coin_normals: int  # more, for a step that may reach a bound
     resample_below: float  # share of the particles that the effective sample size must keep
     sort: bool
     refinements: int  # of the guide's reference path, at each new parameter value

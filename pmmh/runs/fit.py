@@ -173,7 +173,7 @@ class Fitted:
 
     @functools.cached_property
     def problem(self) -> Problem:
-        return Problem(self.system, self.series, self.settings["dt"])
+        return Problem.restored(self.system, self.series, self.settings)
 
     @functools.cached_property
     def constants(self) -> np.ndarray:

@@ -73,7 +73,7 @@ def restore(stored: Archive, system: System, series: Series, bridge: Bridge | No
     chains = [_chain(stored, i, len(system.priors)) for i in range(len(header["chains"]))]
     space, chosen = Space.of(system), header["chosen"]
     built = Estimator.build(
-        Problem(system, series, chosen["dt"]),
+        Problem.restored(system, series, chosen),
         bridge or BUILT_IN[chosen["proposal"]],
         space.constants(chains[0].state.position[None])[0],
     )

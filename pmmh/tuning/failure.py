@@ -31,7 +31,9 @@ def best_before_failure(problem: Problem, space: Space, rng: np.random.Generator
             break
         values = problem.series.values.copy()
         values[problem.series_rows[interval] :] = np.nan
-        earlier = Problem(problem.system, replace(problem.series, values=values), problem.grid.dt)
+        earlier = Problem.restored(
+            problem.system, replace(problem.series, values=values), problem.grid_settings
+        )
         modes = Search(earlier, space, rng).modes(best[None])
         best = max([np.median(modes[0].draws, axis=0), best], key=reach)
         if reach(best) <= interval:

@@ -126,7 +126,7 @@ class WarmUp:
             "move": "mixture" if self.options.move == "auto" else self.options.move,
             "independent_share": sampler.moves.independent_share,
             "thin": sampler.thin,
-            "dt": self.initialisation.problem.grid.dt,
+            **self.initialisation.problem.grid_settings,
             "log_likelihood_variance": self.trial.variance,
             "notes": [*self.initialisation.notes, *reasons],
             "warm_up_seconds": self.seconds,

@@ -72,7 +72,7 @@ class Replicate:
         constants = np.vstack([case.truth, warm.sampler.space.constants(kept)])
         # Any function of parameters and data has uniform ranks. Unlike the parameters alone, this
         # one exposes a sampler that ignores the data (Modrák et al., 2023).
-        fit = Approximation(Problem(system, series, warm.chosen["dt"])).log_likelihood(constants)
+        fit = Approximation(Problem.restored(system, series, warm.chosen)).log_likelihood(constants)
         quantities = np.column_stack([constants[:, : len(system.priors)], fit])
         below = (quantities[1:] < quantities[0]).sum(axis=0)
         ties = (quantities[1:] == quantities[0]).sum(axis=0)
