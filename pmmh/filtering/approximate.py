@@ -12,13 +12,13 @@ import numpy as np
 from pmmh.bridges.guided import off_the_bounds
 from pmmh.bridges.target import Target, linearise
 from pmmh.compiler import linalg, ops
+from pmmh.compiler.densities import gaussian_log_density, observation_log_density
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.jumps import after_row, after_row_jacobian
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES, Layout, Port, buffer, from_lanes, to_lanes
 from pmmh.compiler.trace import Graph, Scalar
-from pmmh.filtering.densities import gaussian_log_density, observation_log_density
 from pmmh.filtering.initial import InitialState
 from pmmh.filtering.problem import Problem, row_layout, step_layout
 from pmmh.filtering.program import constants_layout

@@ -7,10 +7,10 @@ import numpy as np
 import sympy
 
 from pmmh.bridges.pinning import FreezingBound
+from pmmh.compiler.densities import LOG_DENSITIES
 from pmmh.compiler.equations import Equations, derivative, fixed_constants
 from pmmh.data import Series
 from pmmh.errors import DataError, ModelError
-from pmmh.filtering.densities import LOG_DENSITIES
 from pmmh.model.system import Distribution, System
 
 # A bound may be reached at any step, so bridges aim at it loosely: within this many individuals

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pmmh.bridges import BUILT_IN
+from pmmh.compiler.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import from_lanes
 from pmmh.errors import DataError, ModelError
-from pmmh.filtering.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.paths import draw_observations
 from pmmh.filtering.problem import Problem

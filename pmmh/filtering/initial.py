@@ -6,10 +6,10 @@ from pmmh.bridges.conditioning import Conditioned
 from pmmh.bridges.guided import Guide
 from pmmh.bridges.target import tangent
 from pmmh.compiler import linalg, ops
+from pmmh.compiler.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar, is_constant
-from pmmh.filtering.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.filtering.exact import exact_columns
 from pmmh.model.system import Distribution, System
 

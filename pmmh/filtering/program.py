@@ -9,12 +9,12 @@ import numpy as np
 from pmmh.bridges import BUILT_IN, Bridge, Step, Sweep, guided, pinning
 from pmmh.bridges.conditioning import Conditioned, guess_of
 from pmmh.compiler import elementary, linalg, ops
+from pmmh.compiler.densities import observation_log_density
 from pmmh.compiler.equations import Equations, fixed_constants, noise_size
 from pmmh.compiler.jumps import after_row
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import Layout, Port
 from pmmh.compiler.trace import Graph, is_constant
-from pmmh.filtering.densities import observation_log_density
 from pmmh.filtering.exact import freezing_bounds
 from pmmh.filtering.initial import InitialState, random_states
 from pmmh.filtering.problem import Problem, row_layout, step_layout

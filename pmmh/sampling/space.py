@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import logit
 
 from pmmh.compiler import ops
+from pmmh.compiler.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.compiler.equations import fixed_constants
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import LANES, Layout, Port, from_lanes, to_lanes
 from pmmh.compiler.trace import Graph, Scalar
-from pmmh.filtering.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.model.families import support
 from pmmh.model.system import Prior, System
 

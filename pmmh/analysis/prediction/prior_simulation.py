@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmmh.bridges import BUILT_IN
+from pmmh.compiler.densities import FROM_NORMAL
 from pmmh.compiler.equations import Equations, fixed_constants
 from pmmh.data import Series
-from pmmh.filtering.densities import FROM_NORMAL
 from pmmh.filtering.estimator import Estimator, check_memory
 from pmmh.filtering.paths import draw_observations
 from pmmh.filtering.problem import Problem
