@@ -10,7 +10,7 @@ import sympy
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.trace import Scalar, is_constant
 from pmmh.model.functions import Where
-from pmmh.model.system import TIME, Distribution, System
+from pmmh.model.system import TIME, Distribution, Event, System
 
 _FUNCTIONS: dict[type, Callable[..., Scalar]] = {
     sympy.exp: ops.exp,
@@ -42,6 +42,7 @@ def fixed_constants(system: System) -> list[float]:
 
     They reach kernels at run time, so that changing one needs no compile.
     """
+    assert not system.awaits_origin, "on_clock must place the model's dates first"
     numbers = [x for each in _initial_expressions(system) for x in each if x.is_number]
     return [*system.fixed.values(), *map(float, numbers)]
 
@@ -62,11 +63,18 @@ class Equations:
         shape = len(system.states), len(system.amplitudes)
         self.loadings = np.reshape(system.loadings, shape).astype(object)
 
-    def initial_arguments(self) -> list[list[Scalar]]:
-        """For each state, its initial value or the arguments of its initial distribution."""
-        numbers = iter(self._numbers)
+    def initial_arguments(
+        self, covariates: Sequence[Scalar] | np.ndarray | None = None
+    ) -> list[list[Scalar]]:
+        """For each state, its initial value or the arguments of its initial distribution.
+
+        `covariates` are their values at `t0`. Without them, whatever uses one is NaN.
+        """
+        numbers, symbols = iter(self._numbers), map(self.system.symbols.get, self.system.covariates)
+        given = [np.nan] * len(self.system.covariates) if covariates is None else covariates
+        known = {**self._known, **dict(zip(symbols, given, strict=True))}
         return [
-            [next(numbers) if x.is_number else _evaluate(x, self._known) for x in each]
+            [next(numbers) if x.is_number else _evaluate(x, known) for x in each]
             for each in _initial_expressions(self.system)
         ]
 
@@ -94,7 +102,7 @@ class Point:
         self, equations: Equations, state: np.ndarray, known: dict[sympy.Expr, Scalar]
     ) -> None:
         self._system, self._loadings, self._known = equations.system, equations.loadings, known
-        self.state = state
+        self._equations, self.state = equations, state
 
     def evaluate(self, expression: sympy.Expr) -> Scalar:
         return _evaluate(expression, self._known)
@@ -141,6 +149,13 @@ class Point:
         root = np.zeros((len(self.state), len(noisy)), dtype=object)
         root[noisy] = linalg.factorise(self.volatility[np.ix_(noisy, noisy)]).root
         return root
+
+    def with_amount(self, event: Event, amount: Scalar) -> "Point":
+        """This point, where the column of `event`, if it has one, has the value `amount`."""
+        known = {key: value for key, value in self._known.items() if key.is_Symbol}
+        return Point(
+            self._equations, self.state, {**known, event.amount: amount} if event.amount else known
+        )
 
     def reset(self, state: np.ndarray) -> np.ndarray:
         """`state` with the helpers of `increment` started afresh from this point."""

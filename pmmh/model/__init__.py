@@ -1,7 +1,17 @@
 """From text to states, drift, volatility, observations and priors."""
 
+from pmmh.model.build import on_clock
 from pmmh.model.files import builtin_names, builtin_text, load_model
-from pmmh.model.model import Model, system_of
+from pmmh.model.model import Model, model_from, system_of
 from pmmh.model.parameters import check_parameters
 
-__all__ = ["Model", "builtin_names", "builtin_text", "check_parameters", "load_model", "system_of"]
+__all__ = [
+    "Model",
+    "builtin_names",
+    "builtin_text",
+    "check_parameters",
+    "load_model",
+    "model_from",
+    "on_clock",
+    "system_of",
+]

@@ -5,7 +5,7 @@ result passes through `Algebra.tidy` before anything else is built on it.
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import sympy
@@ -91,6 +91,15 @@ class Algebra:
 
     def symbols_in(self, expression: sympy.Expr) -> frozenset[sympy.Symbol]:
         return self._checked[self.tidy(expression)].symbols
+
+    def substitute(
+        self, expression: sympy.Expr, values: Mapping[sympy.Symbol, sympy.Expr]
+    ) -> sympy.Expr:
+        if self.symbols_in(expression).isdisjoint(values):
+            return expression
+        if expression.is_Symbol:
+            return self.tidy(values[expression])
+        return self.apply(expression.func, *(self.substitute(x, values) for x in expression.args))
 
     def linear_parts(
         self, expression: sympy.Expr, variables: Collection[sympy.Symbol]

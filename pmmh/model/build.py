@@ -1,7 +1,10 @@
 """From a model's description to its `System`."""
 
+import functools
+import json
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -10,23 +13,29 @@ import sympy
 from pmmh import limits
 from pmmh.errors import ModelError
 from pmmh.model.algebra import number
+from pmmh.model.dates import TIME_UNITS, dates_in, read_date
 from pmmh.model.distributions import read_observation, read_value
 from pmmh.model.dynamics import Equation, Reaction, read_equation, read_reaction, state_of_equation
-from pmmh.model.expressions import Formula, define
+from pmmh.model.events import read_event
+from pmmh.model.expressions import Formula, define, with_fixed_values
 from pmmh.model.families import support
 from pmmh.model.messages import entry, located, quote
 from pmmh.model.scope import CONSTANT, IN_INITIAL_VALUES, Kind, Scope
-from pmmh.model.system import Distribution, Observation, Prior, State, System
+from pmmh.model.system import Distribution, Event, Observation, Prior, State, System
 from pmmh.model.tables import normalise
 
 ZERO = sympy.S.Zero
 
 
-def build_system(description: Mapping[str, Any], source: str) -> System:
-    """Understand `description`. Errors start with `source`."""
+def build_system(
+    description: Mapping[str, Any], source: str, origin: datetime | None = None
+) -> System:
+    """Understand `description`, with dates counted from `origin` or t0. Errors name `source`."""
     with located(source, ", "):
         tables = normalise(description)
-        scope = _declare_names(tables)
+        t0 = _start(tables["t0"])
+        origin = origin or (t0 if isinstance(t0, datetime) else None)
+        scope = _declare_names(tables, origin or _stand_in_origin(tables))
         priors, fixed = _parameters(tables["parameters"], scope)
         reactions, equations = _dynamics(tables, scope)
         observations = _observations(tables["observations"], scope)
@@ -35,26 +44,22 @@ def build_system(description: Mapping[str, Any], source: str) -> System:
         for name, value in tables["states"].items():
             with entry("states", name):
                 states.append(_state(name, value, name in species, scope))
-        helpers = _helpers(observations, reactions, scope)
+        events = _events(tables, fixed, scope)
+        helpers = _helpers(observations, reactions, fixed, scope)
         _check_count(len(states) + len(helpers))
 
     # How far each firing of each reaction moves each state.
     stoichiometry = [
         *([each.changes.get(state.name, 0.0) for each in reactions.values()] for state in states),
-        *([float(name == counted) for name in reactions] for counted in helpers),
+        *([float(name == helper.target) for name in reactions] for helper in helpers),
     ]
-    states += helpers.values()
+    states += helpers
     rates = [reaction.rate for reaction in reactions.values()]
     noise = {name: each.noise for name, each in equations.items() if each.noise}
-    t0 = tables["t0"]
     return System(
         source=source,
         tables=tables,
-        t0=t0
-        if t0 == "first"
-        else datetime.fromisoformat(t0)
-        if isinstance(t0, str)
-        else float(t0),
+        t0=t0,
         dt=tables["dt"],
         time_unit=tables["time_unit"],
         states=tuple(states),
@@ -72,12 +77,53 @@ def build_system(description: Mapping[str, Any], source: str) -> System:
         ),
         amplitudes=_amplitudes(rates, list(noise.values())),
         observations=observations,
+        events=events,
+        discrete=tables["discrete"],
+        dates=tuple(scope.dates),
+        origin=origin,
     )
 
 
-def _declare_names(tables: Mapping[str, Any]) -> Scope:
+def on_clock(system: System, origin: datetime | None) -> System:
+    """`system` with its dates counted from `origin`, which is None if the times are numbers."""
+    if not system.dates:
+        return system
+    if origin is None:
+        raise ModelError(
+            f"{system.source}: {system.dates[0]} is a date, but the times are numbers. "
+            "Give the times as dates, or write that one as a number."
+        )
+    # Equal moments with different offsets put a date that has no offset in different places.
+    return _counted_from(system, origin.isoformat())
+
+
+@functools.lru_cache(maxsize=32)
+def _counted_from(system: System, origin: str) -> System:
+    if system.origin is not None and system.origin.isoformat() == origin:
+        return system
+    return build_system(system.tables, system.source, datetime.fromisoformat(origin))
+
+
+def _start(t0: float | str) -> Any:
+    if isinstance(t0, str):
+        return t0 if t0 == "first" else datetime.fromisoformat(t0)
+    return float(t0)
+
+
+def _stand_in_origin(tables: Mapping[str, Any]) -> datetime | None:
+    """A likely first time, which lets a model be checked before its data are known."""
+    if tables["t0"] != "first":
+        return None
+    dates = []
+    for text in dates_in(json.dumps(tables, ensure_ascii=False)):
+        with suppress(ModelError, OverflowError):  # its own entry will report a bad date
+            dates.append(read_date(text).replace(tzinfo=None) - TIME_UNITS[tables["time_unit"]])
+    return min(dates, default=datetime.min)
+
+
+def _declare_names(tables: Mapping[str, Any], origin: datetime | None) -> Scope:
     _check_count(len(tables["states"]))
-    scope = Scope(tables["reactions"])
+    scope = Scope(tables["reactions"], origin, tables["time_unit"])
     kinds = {"states": Kind.STATE, "parameters": Kind.PARAMETER, "covariates": Kind.COVARIATE}
     for table in (*kinds, "definitions"):
         for name in tables[table]:
@@ -118,7 +164,7 @@ def _parameters(
     priors, fixed = {}, {}
     for name, text in table.items():
         with entry("parameters", name):
-            value = read_value(text, scope, CONSTANT)
+            value = read_value(Formula(text, scope), scope, CONSTANT)
         if isinstance(value, Distribution):
             priors[name] = Prior(value.family, tuple(map(float, value.arguments)))
         else:
@@ -129,12 +175,12 @@ def _parameters(
 def _state(name: str, value: Any, species: bool, scope: Scope) -> State:
     given = value if isinstance(value, dict) else {"initial": value}
     lower, upper = (
-        float(Formula(given[key], scope).limit(CONSTANT)) if key in given else default
+        float(Formula(given[key], scope, amounts=True).limit(CONSTANT)) if key in given else default
         for key, default in (("min", 0.0 if species else -math.inf), ("max", math.inf))
     )
     if lower >= upper:
         raise ModelError(f"min ({lower:g}) must be below max ({upper:g}).")
-    initial = read_value(given["initial"], scope, IN_INITIAL_VALUES)
+    initial = read_value(Formula(given["initial"], scope, amounts=True), scope, IN_INITIAL_VALUES)
     if _is_outside(initial, lower, upper):
         raise ModelError(
             f"the initial value {quote(given['initial'])} is outside the bounds "
@@ -166,19 +212,43 @@ def _observations(table: Mapping[str, Any], scope: Scope) -> tuple[Observation, 
     return tuple(observations)
 
 
+def _events(
+    tables: Mapping[str, Any], fixed: Mapping[str, float], scope: Scope
+) -> tuple[Event, ...]:
+    events = []
+    for name, given in tables["events"].items():
+        with entry("events", name):
+            events.append(read_event(name, given, fixed, scope))
+    return tuple(events)
+
+
 def _helpers(
-    observations: tuple[Observation, ...], reactions: Mapping[str, Reaction], scope: Scope
-) -> dict[str, State]:
-    """A helper state for each reaction or state whose increment is observed."""
-    arguments = (argument for each in observations for argument in each.arguments)
-    used = set().union(*map(scope.algebra.symbols_in, arguments))
-    return {
-        name: State(symbol.name, symbol, ZERO, 0.0, math.inf, reset=ZERO)
-        if name in reactions
-        else State(symbol.name, symbol, ZERO, -math.inf, math.inf, reset=scope.values[name])
-        for name, symbol in scope.increments.items()
-        if symbol in used
+    observations: tuple[Observation, ...],
+    reactions: Mapping[str, Reaction],
+    fixed: Mapping[str, float],
+    scope: Scope,
+) -> list[State]:
+    """A helper state for each increment that is observed."""
+    users = {
+        symbol: ", ".join(each.columns)
+        for each in observations
+        for argument in each.arguments
+        for symbol in scope.algebra.symbols_in(argument)
     }
+    helpers = []
+    for (target, over), symbol in scope.increments.items():
+        if symbol not in users:
+            continue
+        if over is not None:
+            with entry("observations", users[symbol]):
+                over = with_fixed_values(over, fixed, scope, "over")
+                if over.is_Number and over <= 0:
+                    raise ModelError(f"over must be positive, and is {float(over):g}.")
+        lower, reset = (0.0, ZERO) if target in reactions else (-math.inf, scope.values[target])
+        helpers.append(
+            State(symbol.name, symbol, ZERO, lower, math.inf, reset=reset, over=over, target=target)
+        )
+    return helpers
 
 
 def _drift(changes: list[float], rates: list[sympy.Expr], equation: Equation | None) -> sympy.Expr:

@@ -19,10 +19,9 @@ _POSITIVE = ("sd", "sd_of_log", "rate", "shape", "scale", "a", "b", "df", "size"
 
 
 def read_value(
-    text: str | float, scope: Scope, allowed: frozenset[Kind]
+    formula: Formula, scope: Scope, allowed: frozenset[Kind]
 ) -> sympy.Expr | Distribution:
     """A parameter's or an initial state's entry: a distribution, or else an expression."""
-    formula = Formula(text, scope)
     family = called(formula.tree)
     if family is None or family in FUNCTIONS:
         return formula.expression(allowed)

@@ -16,7 +16,7 @@ from pmmh.model.algebra import number
 from pmmh.model.families import OBSERVATIONS, PRIORS
 from pmmh.model.functions import Where, absolute, maximum, minimum
 from pmmh.model.messages import choose, entry, quote, shorten
-from pmmh.model.scope import ANYWHERE, Kind, Scope
+from pmmh.model.scope import ANYWHERE, IN_INITIAL_VALUES, Kind, Scope
 from pmmh.model.work_limit import Exhausted, limited_effort
 
 _SMOOTH = {
@@ -32,9 +32,9 @@ FUNCTIONS = (*_SMOOTH, "sqrt", "abs", "min", "max", "where", "increment")
 class Formula:
     """The text of one entry, whose parts can be turned into expressions."""
 
-    def __init__(self, text: str | float, scope: Scope) -> None:
+    def __init__(self, text: str | float, scope: Scope, *, amounts: bool = False) -> None:
         self.text = str(text)
-        self.tree = syntax.parse(self.text)
+        self.tree = syntax.parse(self.text, amounts=amounts)
         self._scope = scope
         self._apply = scope.algebra.apply
 
@@ -72,6 +72,8 @@ class Formula:
                 return self._chain(node, depth, sympy.Mul, ast.Mult, ast.Div)
             case ast.BinOp(left, ast.Pow(), right):
                 return self._apply(sympy.Pow, self._visit(left, depth), self._visit(right, depth))
+            case ast.Call(ast.Name("increment")):
+                return self._increment(node, depth)
             case ast.Call(args=arguments, keywords=[]) if name := syntax.called(node):
                 return self._call(name, arguments, depth)
         hints: dict[type, str] = {
@@ -86,6 +88,8 @@ class Formula:
         name = node.id
         if (value := syntax.number_in(node)) is not None:
             return number(value)
+        if not syntax.is_name(name):
+            return self._scope.date(name)
         if (known := self._scope.look_up(name)) is not None:
             return known
         if name == "pi":
@@ -124,11 +128,6 @@ class Formula:
             raise ModelError(self._unknown_function(name))
         if name == "where":
             return self._where(nodes, depth)
-        if name == "increment":
-            match nodes:
-                case [ast.Name(target)]:
-                    return self._scope.algebra.tidy(self._scope.increment(target))
-            raise ModelError("increment takes one name, of a reaction or a state.")
         arguments = [self._visit(node, depth) for node in nodes]
         if name in ("min", "max"):
             if len(arguments) < 2:
@@ -141,6 +140,20 @@ class Formula:
         if name == "sqrt":
             return self._apply(sympy.Pow, *arguments, sympy.S.Half)
         return self._apply(_SMOOTH[name], *arguments)
+
+    def _increment(self, call: ast.Call, depth: int) -> sympy.Expr:
+        match call.args, call.keywords:
+            case [ast.Name(target)], []:
+                over = None
+            case [ast.Name(target)], [ast.keyword("over", window)]:
+                over = self._visit(window, depth)
+                self._scope.check_use(over, IN_INITIAL_VALUES)
+            case _:
+                raise ModelError(
+                    "increment takes one name, of a reaction or a state, and perhaps the length "
+                    "of a window: increment(x) or increment(x, over=7)."
+                )
+        return self._scope.algebra.tidy(self._scope.increment(target, over))
 
     def _extreme(self, name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
         """Compare halves: each comparison repeats its operands, so a chain would double in size."""
@@ -199,6 +212,20 @@ def guarded(text: str) -> Iterator[None]:
         ) from None
     except RecursionError:
         raise syntax.too_deep() from None
+
+
+def with_fixed_values(
+    expression: sympy.Expr, fixed: Mapping[str, float], scope: Scope, what: str
+) -> sympy.Expr:
+    """`expression` without parameters, for `what` must be known before any is estimated."""
+    parameters = scope.algebra.symbols_in(expression).intersection(scope.symbols(Kind.PARAMETER))
+    if free := sorted(each.name for each in parameters if each.name not in fixed):
+        raise ModelError(
+            f"{what} cannot use {quote(free[0])}, which is estimated. Give it a fixed value."
+        )
+    with guarded(what):
+        values = {each: number(fixed[each.name]) for each in parameters}
+        return scope.algebra.substitute(expression, values)
 
 
 def define(definitions: Mapping[str, str | float], scope: Scope) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from pmmh import limits, models
 from pmmh.errors import ModelError, suggest
 from pmmh.model.messages import choose, located, quote
-from pmmh.model.model import Model, model_from
+from pmmh.model.model import Model, build_model
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -40,12 +40,12 @@ def load_model(source: str | os.PathLike[str]) -> Model:
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"expected a built-in model's name or a path, not {type(source).__name__}.")
     if isinstance(source, str) and source in builtin_names():
-        return model_from(_parse(builtin_text(source)), source)
+        return build_model(_parse(builtin_text(source)), source)
     path = Path(source)
     content = _read(path)
     with located(path.name):
         description = _parse(_decode(content))
-    return model_from(description, path.name)
+    return build_model(description, path.name)
 
 
 def builtin_names() -> list[str]:

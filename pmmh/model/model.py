@@ -9,20 +9,20 @@ from pmmh.model import display
 from pmmh.model.build import build_system
 from pmmh.model.messages import quote, shorten
 from pmmh.model.system import System
-from pmmh.model.tables import TABLES, merge
+from pmmh.model.tables import TABLES, brought_up_to_date, merge
 
 Table = Mapping[str, Any]
 
 
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return MappingProxyType({key: _frozen(each) for key, each in value.items()})
+    return tuple(value) if isinstance(value, list) else value
+
+
 def _read_only(table: str) -> property:
     def view(model: "Model") -> Table:
-        entries = model._system.tables[table].items()
-        return MappingProxyType(
-            {
-                key: MappingProxyType(each) if isinstance(each, dict) else each
-                for key, each in entries
-            }
-        )
+        return _frozen(model._system.tables[table])
 
     return property(view, doc=f"The `[{table}]` table, read-only.")
 
@@ -37,8 +37,8 @@ class Model:
     t0 : float, date or str
         Time of the initial state: a number, a date, or "first" for the data's first row. Required.
     states : mapping
-        Each state's initial value: a number, an expression in the parameters or a distribution.
-        For bounds, give `{"initial": ..., "min": ..., "max": ...}`. Required.
+        Each state's initial value: a number, a distribution, or an expression in the parameters
+        and covariates. For bounds, give `{"initial": ..., "min": ..., "max": ...}`. Required.
     parameters : mapping, optional
         Each parameter's prior, as text or a frozen `scipy.stats` distribution, or its fixed value.
     reactions : mapping, optional
@@ -51,12 +51,16 @@ class Model:
         Data columns that expressions may use, each interpolated as "linear" or "step".
     observations : mapping, optional
         Each data column's distribution, such as `{"y": "Normal(x, 0.1)"}`.
+    events : mapping, optional
+        Jumps at known times, such as `{"dose": {"at": 0, "every": 12, "set": {"x": "x + 1"}}}`.
     name : str, optional
         What messages and reports call the model.
-    dt : float, optional
+    dt : float or str, optional
         The largest Euler step. Without it, one is chosen and reported.
-    time_unit : {"day", "hour", "week", "year"}
+    time_unit : {"day", "second", "minute", "hour", "week", "month", "year"}
         One unit of the model's time, where the data have dates.
+    discrete : bool
+        Whether the Euler chain at `dt` is the model itself, as for an autoregression.
 
     Raises
     ------
@@ -90,9 +94,11 @@ class Model:
         definitions: Table | None = None,
         covariates: Table | None = None,
         observations: Table | None = None,
+        events: Table | None = None,
         name: str | None = None,
-        dt: float | None = None,
+        dt: float | str | None = None,
         time_unit: str = "day",
+        discrete: bool = False,
         **misspelled: Any,
     ) -> None:
         description = {
@@ -107,6 +113,8 @@ class Model:
             "name": name,
             "dt": dt,
             "time_unit": time_unit,
+            "discrete": discrete,
+            "events": events,
         }
         self._system = build_system(description | misspelled, _source(name))
 
@@ -117,6 +125,7 @@ class Model:
     definitions = _read_only("definitions")
     covariates = _read_only("covariates")
     observations = _read_only("observations")
+    events = _read_only("events")
 
     @property
     def name(self) -> str | None:
@@ -138,6 +147,11 @@ class Model:
         """One unit of the model's time, where the data have dates."""
         return self._system.time_unit
 
+    @property
+    def discrete(self) -> bool:
+        """Whether the Euler chain at `dt` is the model itself."""
+        return self._system.discrete
+
     def replace(self, **changes: Any) -> "Model":
         """Return a copy with some keys changed.
 
@@ -156,7 +170,7 @@ class Model:
                 change = merge(key, description[key], change, self._system.source)
             description[key] = change
         source = _source(changes["name"]) if "name" in changes else self._system.source
-        return model_from(description, source)
+        return build_model(description, source)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
@@ -183,7 +197,12 @@ class Model:
         return display.latex(self._system)
 
 
-def model_from(description: Table, source: str) -> Model:
+def model_from(stored: Table, source: str | None = None) -> Model:
+    """Rebuild a model from the tables that any release stored, in a fit or a pickle."""
+    return build_model(brought_up_to_date(stored), source or _source(stored.get("name")))
+
+
+def build_model(description: Table, source: str) -> Model:
     """Build a model whose errors name `source`."""
     model = Model.__new__(Model)
     model._system = build_system(description, source)

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from pmmh.model.families import OBSERVATIONS, PRIORS
-from pmmh.model.syntax import number_in
+from pmmh.model.syntax import is_name, number_in
 
 _ARGUMENTS = PRIORS | OBSERVATIONS
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
@@ -68,6 +68,8 @@ class Text:
         match node:
             case ast.Name(text) if number_in(node) is not None:
                 return self.number(text), _ATOM
+            case ast.Name(text) if not is_name(text):  # a date
+                return self.word(text), _ATOM
             case ast.Name(text) if text == "dt" or text.startswith("dW"):
                 return self.differential(text[1:]), _ATOM
             case ast.Name(text):
@@ -112,13 +114,14 @@ class Text:
     def _arguments(self, function: str, call: ast.Call) -> list[str]:
         """A distribution's arguments get their names, which settle sd against variance."""
         if function not in _ARGUMENTS or function == "Exact":
-            return [self.formula(each) for each in (*call.args, *(k.value for k in call.keywords))]
+            named = (self._named(str(each.arg), each.value) for each in call.keywords)
+            return [*map(self.formula, call.args), *named]
         given = dict(zip(_ARGUMENTS[function], call.args, strict=False))
         given.update((str(keyword.arg), keyword.value) for keyword in call.keywords)
-        return [
-            self.row(self.word(key), self.operator("keyword"), self.formula(given[key]))
-            for key in _ARGUMENTS[function]
-        ]
+        return [self._named(key, given[key]) for key in _ARGUMENTS[function]]
+
+    def _named(self, key: str, value: ast.expr) -> str:
+        return self.row(self.word(key), self.operator("keyword"), self.formula(value))
 
 
 class MathML(Text):

@@ -1,12 +1,16 @@
 """What a model's names stand for, and where each may be used."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from datetime import datetime
 from enum import Enum
+from typing import NamedTuple
 
 import sympy
 
 from pmmh.errors import ModelError
-from pmmh.model.algebra import Algebra
+from pmmh.model.algebra import Algebra, number
+from pmmh.model.dates import as_subtractions, read_date, time_since
 from pmmh.model.messages import choose, quote
 from pmmh.model.syntax import is_name
 from pmmh.model.system import TIME
@@ -23,24 +27,36 @@ class Kind(Enum):
     TIME = "is the time"
     DIFFERENTIAL = "belongs in [equations]"
     INCREMENT = "belongs in [observations]"
+    AMOUNT = "is an event's column"
 
 
 CONSTANT: frozenset[Kind] = frozenset()
-IN_INITIAL_VALUES = frozenset({Kind.PARAMETER})
-IN_RATES = IN_INITIAL_VALUES | {Kind.STATE, Kind.COVARIATE, Kind.TIME}
+IN_PRIORS = frozenset({Kind.PARAMETER})
+IN_INITIAL_VALUES = IN_PRIORS | {Kind.COVARIATE}
+IN_RATES = IN_INITIAL_VALUES | {Kind.STATE, Kind.TIME}
 IN_EQUATIONS = IN_RATES | {Kind.DIFFERENTIAL}
 IN_OBSERVATIONS = IN_RATES | {Kind.INCREMENT}
+IN_EVENTS = IN_RATES | {Kind.AMOUNT}
 ANYWHERE = frozenset(Kind)
 
 
-class Scope:
-    """The names of one model."""
+class Increment(NamedTuple):
+    target: str  # a reaction or a state
+    over: sympy.Expr | None
 
-    def __init__(self, reactions: Collection[str] = ()) -> None:
+
+class Scope:
+    """The names of one model, and its clock, which has dates if it has an `origin`."""
+
+    def __init__(
+        self, reactions: Collection[str] = (), origin: datetime | None = None, unit: str = "day"
+    ) -> None:
         self.algebra = Algebra()
         self.values: dict[str, sympy.Expr] = {"t": TIME, "dt": STEP}
         self.kinds: dict[sympy.Symbol, Kind] = {TIME: Kind.TIME, STEP: Kind.DIFFERENTIAL}
-        self.increments: dict[str, sympy.Symbol] = {}  # reaction or state -> its helper
+        self.increments: dict[Increment, sympy.Symbol] = {}  # each one's helper
+        self.dates: list[str] = []
+        self._origin, self._unit = origin, unit
         self._tables: dict[str, str] = {}
         self._reactions = reactions
 
@@ -66,21 +82,47 @@ class Scope:
             return self._symbol(name, Kind.DIFFERENTIAL)
         return self.values.get(name)
 
+    @contextmanager
+    def amount(self, column: str | None) -> Iterator[sympy.Symbol | None]:
+        """Inside, the name of an event's `column` stands for its value in the event's row."""
+        if column is None:
+            yield None
+            return
+        if self._tables.get(column, "covariates") != "covariates" or column in ("t", "dt"):
+            raise ModelError(f"the column {quote(column)} has a name that is taken. Rename one.")
+        outside = self.values
+        self.values = {**outside, column: self._symbol(f"column({column})", Kind.AMOUNT)}
+        try:
+            yield self.values[column]
+        finally:
+            self.values = outside
+
     def names(self, table: str | None = None) -> list[str]:
         return [name for name, home in self._tables.items() if table in (None, home)]
 
     def symbols(self, *kinds: Kind) -> list[sympy.Symbol]:
         return [symbol for symbol, kind in self.kinds.items() if kind in kinds]
 
-    def increment(self, name: str) -> sympy.Expr:
-        """A reaction's firings, or a state's change, since the previous time in the data."""
+    def date(self, text: str) -> sympy.Expr:
+        date = read_date(text)
+        if self._origin is None:
+            raise ModelError(
+                f"{text} is a date, but the model's times are numbers. Make t0 a date, or write "
+                f"the time as a number. For a subtraction, write {as_subtractions(text)}."
+            )
+        self.dates.append(text)
+        return number(time_since(self._origin, date, self._unit))
+
+    def increment(self, name: str, over: sympy.Expr | None = None) -> sympy.Expr:
+        """A reaction's firings, or a state's change, `over` a time or since the previous row."""
         is_state = self._tables.get(name) == "states"
         if is_state and name in self._reactions:
             raise ModelError(f"{quote(name)} is both a state and a reaction. Rename the reaction.")
         if not is_state and name not in self._reactions:
             hint = choose(name, [*self._reactions, *self.names("states")])
             raise ModelError(f"increment needs a reaction or a state, not {quote(name)}.{hint}")
-        helper = self.increments[name] = self._symbol(f"increment({name})", Kind.INCREMENT)
+        label = f"increment({name})" if over is None else f"increment({name}, over={_brief(over)})"
+        helper = self.increments[Increment(name, over)] = self._symbol(label, Kind.INCREMENT)
         return self.values[name] - helper if is_state else helper
 
     def check_use(self, expression: sympy.Expr, allowed: frozenset[Kind]) -> None:
@@ -89,7 +131,8 @@ class Scope:
             symbol = min(misplaced, key=lambda each: each.name)
             rule = {
                 CONSTANT: " Only numbers can be used here.",
-                IN_INITIAL_VALUES: " An initial value can use only numbers and parameters.",
+                IN_PRIORS: " Only numbers and parameters can be used here.",
+                IN_INITIAL_VALUES: " Only numbers, parameters and covariates can be used here.",
             }.get(allowed, "")
             raise ModelError(f"{quote(symbol.name)} {self.kinds[symbol].value}.{rule}")
 
@@ -97,3 +140,7 @@ class Scope:
         symbol = sympy.Symbol(name, real=True)
         self.kinds[symbol] = kind
         return symbol
+
+
+def _brief(expression: sympy.Expr) -> str:
+    return repr(float(expression)).removesuffix(".0") if expression.is_Number else str(expression)

@@ -3,9 +3,11 @@
 import ast
 import math
 import re
+from collections.abc import Iterator
 
 from pmmh import limits
 from pmmh.errors import ModelError
+from pmmh.model.dates import DATE, is_date
 from pmmh.model.messages import quote
 
 NAME = r"[^\W\d]\w*"
@@ -21,14 +23,17 @@ def is_name(text: str) -> bool:
     return re.fullmatch(NAME, text) is not None
 
 
-def parse(text: str) -> ast.expr:
-    """Parse `text`, in which any identifier is a name and every number is a float."""
+def parse(text: str, *, amounts: bool = False) -> ast.expr:
+    """Parse `text`, in which any identifier is a name and every number is a float.
+
+    With `amounts`, what could be either a subtraction or a date is a subtraction.
+    """
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise ModelError(
             f"the text has {len(text):,} characters, and the limit is "
             f"{limits.EXPRESSION_CHARACTERS:,}. Move parts of it to [definitions]."
         )
-    code, leaves = _with_placeholders(text)
+    code, leaves = _with_placeholders(text, amounts)
     try:
         tree = ast.parse(code, mode="eval").body
     except (RecursionError, MemoryError):
@@ -47,7 +52,7 @@ def parse(text: str) -> ast.expr:
 
 def number_in(node: ast.Name) -> float | None:
     """The value of a leaf that is a number. Leaves keep their text, so numbers are names too."""
-    return None if is_name(node.id) else float(node.id)
+    return float(node.id) if re.fullmatch(NUMBER, node.id) else None
 
 
 def names_in(tree: ast.expr) -> list[str]:
@@ -72,20 +77,31 @@ def too_deep() -> ModelError:
     )
 
 
-def _with_placeholders(text: str) -> tuple[str, dict[str, str]]:
+def _tokens(text: str, amounts: bool) -> Iterator[tuple[str | None, str]]:
+    """Each word of `text`, after its kind: a group of `_TOKEN`, or "date"."""
+    text = re.sub(rf"""(["'])({DATE.pattern})\1""", r" \2 ", text.translate(_TYPOGRAPHY))
+    position = 0
+    while token := _TOKEN.search(text, position):
+        kind = token.lastgroup
+        if (date := DATE.match(text, token.start())) and is_date(date, in_amounts=amounts):
+            kind, token = "date", date
+        yield kind, token.group()
+        position = token.end()
+
+
+def _with_placeholders(text: str, amounts: bool) -> tuple[str, dict[str, str]]:
     """Hide names and numbers from Python, which reserves `lambda` and rejects `007`."""
     words: list[str] = []
     leaves: dict[str, str] = {}
-    for token in _TOKEN.finditer(text.translate(_TYPOGRAPHY)):
-        word = token.group()
-        if token.lastgroup is None:
+    for kind, word in _tokens(text, amounts):
+        if kind is None:
             raise ModelError(
                 f"unexpected {quote(word)} in {quote(text)}. "
                 "An expression has numbers, names, + - * / ^ and functions such as exp(x)."
             )
-        if token.lastgroup == "number" and math.isinf(float(word)):
+        if kind == "number" and math.isinf(float(word)):
             raise ModelError(f"the number {quote(word)} is too large. The largest is about 1e308.")
-        if token.lastgroup == "operator":
+        if kind == "operator":
             words.append("**" if word == "^" else word)
         else:
             words.append(f"_{len(leaves)}")

@@ -1,10 +1,13 @@
 """A model as understood: what every later layer works from."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
 
 import sympy
+
+from pmmh.errors import Doubt
 
 TIME = sympy.Symbol("t", real=True)
 
@@ -19,7 +22,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Distribution:
-    """A random initial value. Its arguments may use parameters."""
+    """A random initial value. Its arguments may use parameters and covariates."""
 
     family: str
     arguments: tuple[sympy.Expr, ...]
@@ -32,6 +35,7 @@ class State:
     Each `increment(...)` adds a helper state after the user's own. It has a `reset`: the value
     that it takes at `t0`, and again after each time in the data. For a reaction the helper counts
     firings and resets to zero. For a state it stands still and resets to that state's value.
+    With `over`, it resets that long before each row that observes it, and not at other rows.
     """
 
     name: str
@@ -41,6 +45,8 @@ class State:
     upper: float
     species: bool = False
     reset: sympy.Expr | None = None
+    over: sympy.Expr | None = None  # a positive number, or an expression in the covariates
+    target: str | None = None  # the reaction or state whose increment a helper measures
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,25 @@ class Observation:
     family: str
     arguments: tuple[sympy.Expr, ...]
     text: str
+
+
+@dataclass(frozen=True)
+class Event:
+    """A jump of some states at known times.
+
+    It happens at each time in `at`, and with `every` again and again after it, up to and including
+    `until`. With a `column` it happens at each row where that column is present and not 0, and
+    `amount` stands for the row's value.
+    """
+
+    name: str
+    changes: dict[str, sympy.Expr]  # state -> its new value, from the state before the event
+    at: tuple[float, ...] = ()  # in increasing order
+    every: float | None = None
+    until: float = math.inf
+    column: str | None = None
+    amount: sympy.Symbol | None = None
+    observed_after: bool = False  # whether an observation at the same time sees the jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +104,16 @@ class System:
     loadings: tuple[tuple[float, ...], ...]
     amplitudes: tuple[tuple[sympy.Expr, ...], ...]
     observations: tuple[Observation, ...]
+    events: tuple[Event, ...] = ()  # in the order in which those at one time run
+    discrete: bool = False  # the Euler chain at `dt` is the model itself
+    doubts: tuple[Doubt, ...] = ()
+    dates: tuple[str, ...] = ()  # those in its expressions, as written
+    origin: datetime | None = None  # from which they are counted
+
+    @property
+    def awaits_origin(self) -> bool:
+        """Whether its dates have only stand-in values, until `on_clock` is told the first time."""
+        return bool(self.dates) and self.origin is None
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -1,9 +1,11 @@
 """A model's description as plain JSON values, with each of the right type."""
 
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import date, datetime
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,9 +13,12 @@ import numpy as np
 
 from pmmh.errors import ModelError
 from pmmh.model import scipy_priors
+from pmmh.model.dates import TIME_UNITS, as_subtractions
+from pmmh.model.expressions import Formula
 from pmmh.model.messages import choose, entry, located, quote
+from pmmh.model.scope import CONSTANT, Scope
 
-SETTINGS = ("name", "t0", "dt", "time_unit")
+SETTINGS = ("name", "t0", "dt", "time_unit", "discrete")
 TABLES = (
     "states",
     "parameters",
@@ -21,10 +26,14 @@ TABLES = (
     "definitions",
     "reactions",
     "equations",
+    "events",
     "observations",
 )
-TIME_UNITS = ("day", "hour", "week", "year")
+MOST_EVENT_TIMES = 100_000  # in one list
 _STATE_KEYS = ("initial", "min", "max")
+_EVENT_KEYS = ("at", "every", "until", "column", "set", "observed")
+# As arithmetic, 23/03/2020, 2020-03 and 20200323 would all have values.
+_LIKE_A_DATE = re.compile(r"\d+([-/])\d+\1\d+|\d{4}[-/]\d\d?|\d\d?[-/](19|20)\d\d|(19|20)\d{6}")
 
 
 def normalise(description: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,14 +42,31 @@ def normalise(description: Mapping[str, Any]) -> dict[str, Any]:
         if key not in SETTINGS + TABLES:
             raise ModelError(f"unknown key {quote(key)}.{choose(key, SETTINGS + TABLES)}")
     tables: dict[str, Any] = {}
-    for key, read in zip(SETTINGS, (_name, _t0, _dt, _time_unit), strict=True):
-        if key == "t0" and description.get(key) is None:
+    for key, read in zip(SETTINGS, (_name, _t0, _dt, _time_unit, _discrete), strict=True):
+        if key in ("t0", "discrete") and description.get(key) is None:
             _refuse_setting_in_table(key, description)
         with located(key):
             tables[key] = read(description.get(key))
+    if tables["discrete"] and tables["dt"] is None:
+        raise ModelError("dt: it is missing, and a discrete model needs its step. Write dt = 1.")
     for table in TABLES:
         tables[table] = _table(table, description.get(table))
     return tables
+
+
+def brought_up_to_date(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Stored tables, written so that they mean today what they meant when they were stored."""
+    if "discrete" in stored:
+        return dict(stored)
+
+    # Tables without that key are from before dates, and 2020-03-23 was a subtraction.
+    def without_dates(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: without_dates(each) for key, each in value.items()}
+        return as_subtractions(value) if isinstance(value, str) else value
+
+    tables = {table: without_dates(stored.get(table, {})) for table in TABLES}
+    return {**stored, **tables, "discrete": False}
 
 
 def merge(
@@ -70,7 +96,10 @@ def as_float(value: object) -> float | None:
 
 def _refuse_setting_in_table(key: str, description: Mapping[str, Any]) -> None:
     for table in TABLES:
-        if isinstance(description.get(table), Mapping) and key in description[table]:
+        entries = description.get(table)
+        if not isinstance(entries, Mapping) or key not in entries:
+            continue
+        if key == "t0" or isinstance(entries[key], bool):  # a parameter may be called discrete
             raise ModelError(f"{key} is inside [{table}]. Move it above the first table.")
 
 
@@ -91,6 +120,9 @@ def _t0(value: object) -> float | str:
         if "-" in value:  # a number in quotes is not taken for a date
             with suppress(ValueError):
                 return datetime.fromisoformat(value.strip()).isoformat()
+        if not _LIKE_A_DATE.fullmatch(value.strip()):
+            with suppress(ModelError):
+                return _constant(value)
     found = "it is missing" if value is None else f"cannot use {quote(value)}"
     raise ModelError(
         f"{found}. Give the time of the initial state: a number, a date such as 2020-03-01, "
@@ -99,10 +131,25 @@ def _t0(value: object) -> float | str:
 
 
 def _dt(value: object) -> float | None:
-    number = as_float(value)
+    number = None if value is None else as_float(value)
+    if isinstance(value, str):
+        with suppress(ModelError):
+            number = _constant(value)
     if value is not None and (number is None or not 0 < number < math.inf):
-        raise ModelError(f"expected a positive number, without quotes, and found {quote(value)}.")
+        raise ModelError(
+            f'expected a positive number, such as 0.1 or "1/365.25", and found {quote(value)}.'
+        )
     return number
+
+
+def _constant(text: str) -> float:
+    return float(Formula(text, Scope()).expression(CONSTANT))
+
+
+def _discrete(value: object) -> bool:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ModelError(f"expected true or false, without quotes, and found {quote(value)}.")
+    return bool(value)
 
 
 def _time_unit(value: object) -> str:
@@ -129,12 +176,12 @@ def _table(table: str, entries: object) -> dict[str, Any]:
 
 def _entry(table: str, key: str, value: object) -> Any:
     if table == "states" and isinstance(value, Mapping):
-        for each in value:
-            if each not in _STATE_KEYS:
-                raise ModelError(f"unknown key {quote(each)}.{choose(each, _STATE_KEYS)}")
+        _check_keys(value, _STATE_KEYS)
         if "initial" not in value:
             raise ModelError("the initial value is missing. Write { initial = 1, min = 0 }.")
         return {each: _value(value[each]) for each in _STATE_KEYS if each in value}
+    if table == "events":
+        return _event(value)
     if isinstance(value, Mapping) and table == "observations" and value:
         raise ModelError(
             f'put a column\'s name in quotes if it has a dot: "{key}.{next(iter(value))}".'
@@ -144,9 +191,39 @@ def _entry(table: str, key: str, value: object) -> Any:
     return _value(value)
 
 
+def _check_keys(value: Mapping[str, Any], keys: tuple[str, ...]) -> None:
+    for each in value:
+        if each not in keys:
+            raise ModelError(f"unknown key {quote(each)}.{choose(each, keys)}")
+
+
+def _event(value: object) -> dict[str, Any]:
+    example = 'as in { at = 10, set = { x = "x + 1" } }'
+    if not isinstance(value, Mapping):
+        raise ModelError(f"expected its times and changes, {example}, and found {quote(value)}.")
+    _check_keys(value, _EVENT_KEYS)
+    if not isinstance(value.get("set"), Mapping) or not value["set"]:
+        raise ModelError(f"set must give the new value of at least one state, {example}.")
+    event: dict[str, Any] = {}
+    for key in (each for each in _EVENT_KEYS if value.get(each) is not None):
+        given = value[key]
+        with located(key):
+            if key == "set":
+                event[key] = {str(state): _value(each) for state, each in given.items()}
+            elif key == "at" and np.iterable(given) and not isinstance(given, str | Mapping):
+                event[key] = [_value(each) for each in islice(given, MOST_EVENT_TIMES + 1)]
+            else:
+                event[key] = _value(given)
+    return event
+
+
 def _value(value: object) -> str | float:
     if isinstance(value, str):
         return str(value)
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    if isinstance(value, date):
+        return value.isoformat().removesuffix("T00:00:00")
     if scipy_priors.is_frozen(value):
         return scipy_priors.as_text(value)
     number = as_float(value)

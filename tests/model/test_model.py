@@ -145,7 +145,7 @@ def test_a_model_does_not_change():
         ({"states": {f"x{i}": 0 for i in range(63)}}, "the limit is 64"),
         ({"states": {"I": -1}}, "outside the bounds"),
         ({"states": {"I": "Uniform(-2, -1)"}}, "outside the bounds"),
-        ({"states": {"I": "S"}}, "only numbers and parameters"),
+        ({"states": {"I": "S"}}, "Only numbers, parameters and covariates"),
         ({"states": {"I": {"initial": 1, "minimum": 0}}}, 'Did you mean "min"'),
         ({"states": {"I": {"initial": 1, "max": 0}}}, "must be below max"),
         ({"parameters": {"S": 1}}, r"also in \[states\]"),

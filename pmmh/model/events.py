@@ -1,0 +1,102 @@
+"""Events, from their entries."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import sympy
+
+from pmmh import limits
+from pmmh.errors import ModelError
+from pmmh.model.expressions import Formula, with_fixed_values
+from pmmh.model.messages import choose, located, quote
+from pmmh.model.scope import IN_EVENTS, IN_PRIORS, Scope
+from pmmh.model.system import Event
+from pmmh.model.tables import MOST_EVENT_TIMES
+
+_ORDERS = ("before", "after")
+
+
+def read_event(
+    name: str, given: Mapping[str, Any], fixed: Mapping[str, float], scope: Scope
+) -> Event:
+    column, observed = given.get("column"), given.get("observed", "before")
+    if observed not in _ORDERS:
+        raise ModelError(f'observed must be "before" or "after", not {quote(observed)}.')
+    if ("at" in given) == (column is not None):
+        raise ModelError(
+            'give either its times, as in at = 10, or a column of the data, as in column = "AMT".'
+        )
+    if column is None:
+        at, every, until = _schedule(given, fixed, scope)
+    else:
+        at, every, until = (), None, math.inf
+        column = _column(given)
+    with scope.amount(column) as amount:
+        changes = _changes(given["set"], scope)
+    return Event(name, changes, at, every, until, column, amount, observed == "after")
+
+
+def _column(given: Mapping[str, Any]) -> str:
+    column = given["column"]
+    if not isinstance(column, str) or column.strip() in ("", "time"):
+        raise ModelError(f"column must name a column of amounts in the data, not {quote(column)}.")
+    for key in ("every", "until"):
+        if key in given:
+            raise ModelError(f"{key} needs at. With a column, give each time a row of the data.")
+    return column.strip()
+
+
+def _schedule(
+    given: Mapping[str, Any], fixed: Mapping[str, float], scope: Scope
+) -> tuple[tuple[float, ...], float | None, float]:
+    """The event's `at`, `every` and `until`."""
+
+    def time(key: str, value: str | float) -> float:
+        if not isinstance(value, str):
+            return float(value)
+        with located(key):
+            expression = Formula(value, scope).expression(IN_PRIORS)
+        return float(with_fixed_values(expression, fixed, scope, key))
+
+    listed = given["at"] if isinstance(given["at"], list) else [given["at"]]
+    if not 0 < len(listed) <= MOST_EVENT_TIMES:
+        raise ModelError(
+            f"at must list from 1 to {MOST_EVENT_TIMES:,} times. For regular times, use every."
+        )
+    at = tuple(sorted(time("at", each) for each in listed))
+    if repeated := [a for a, b in pairwise(at) if a == b]:
+        raise ModelError(f"at has the time {repeated[0]:g} twice. Keep one.")
+    if "every" not in given:
+        if "until" in given:
+            raise ModelError("until ends a repetition, and needs every. Add it, or remove until.")
+        return at, None, math.inf
+    every = time("every", given["every"])
+    until = math.inf if given.get("until", "inf") == "inf" else time("until", given["until"])
+    if every <= 0:
+        raise ModelError(f"every must be positive, and is {every:g}.")
+    if until < at[-1] and not math.isclose(until, at[-1], rel_tol=1e-14):
+        raise ModelError(f"until ({until:g}) is before at ({at[-1]:g}). Make it the last time.")
+    count = sum(until - first for first in at) / every
+    if until < math.inf and count > limits.STEPS:
+        raise ModelError(
+            f"it would happen {count:.3g} times, and the limit is {limits.STEPS:,}. "
+            "Make every longer, or write a steady flow in [equations]."
+        )
+    return at, every, until
+
+
+def _changes(given: Mapping[str, str | float], scope: Scope) -> dict[str, sympy.Expr]:
+    changes, states = {}, scope.names("states")
+    for state, text in given.items():
+        if state not in states:
+            is_other = state in scope.names()
+            hint = " To change it in time, use where(t < 10, a, b)." if is_other else ""
+            raise ModelError(
+                f"set can change only states, and {quote(state)} is not in [states]."
+                + (hint or choose(state, states))
+            )
+        with located(f"set {state}"):
+            changes[state] = Formula(text, scope, amounts=True).expression(IN_EVENTS)
+    return changes
