@@ -11,10 +11,12 @@ import numpy as np
 
 from pmmh.bridges.conditioning import Guess
 from pmmh.bridges.interface import Bridge, Step
-from pmmh.bridges.target import linearise
+from pmmh.bridges.sites import Belief, axes_of, fit_sites
+from pmmh.bridges.target import is_gaussian, linearise, log_density_of, predictors_of
+from pmmh.bridges.volatility import evidence_of_noise, hidden_noises
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.equations import Equations, Point
-from pmmh.compiler.jumps import after_row_jacobian
+from pmmh.compiler.jumps import after_row, after_row_jacobian
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar
 from pmmh.model.system import System
@@ -70,24 +72,44 @@ def off_the_bounds(system: System, state: np.ndarray) -> np.ndarray:
     )
 
 
-def before_step(after: Guide, point: Point, dt: Scalar) -> Guide:
-    """Integrate over x' = x + Δt (μ + J (x − x̄)) + N(0, Δt ζ), linearised at the point x̄."""
+def before_step(after: Guide, step: Step, reference: Belief) -> Guide:
+    """Integrate over x' = x + Δt (μ + J (x − x̄)) + N(0, Δt ζ), linearised at the reference x̄."""
+    equations, dt = step._equations, step.dt
+    point = step.at(off_the_bounds(equations.system, reference.mean))
     one = linalg.identity(len(point.state))
     transition = one + dt * point.jacobian
     offset = dt * (point.drift - point.jacobian @ point.state)
     blur = one + linalg.sandwich(after.matrix, dt * point.volatility)
     moved = np.column_stack([after.matrix @ transition, after.value - after.matrix @ offset])
-    return _guide_from(linalg.factorise(blur, at_least_identity=True).whiten(moved))
+    before = linalg.factorise(blur, at_least_identity=True).whiten(moved)
+    for noise in hidden_noises(equations.system):
+        applies, axes, density = evidence_of_noise(
+            noise, reference, equations, step._step, step._row
+        )
+        site = ops.choose(applies, fit_sites(density, axes, reference.mean), 0.0)
+        before = linalg.triangularise(np.vstack([site, before]), len(one))
+    return _guide_from(before)
 
 
-def before_row(after: Guide, equations: Equations, row: Port, reference: np.ndarray) -> Guide:
-    """Take in a row's observations, which come before its reset of the increments."""
-    reference = off_the_bounds(equations.system, reference)
-    reset = after_row_jacobian(equations, row, reference)
-    y = linearise(equations, row, reference, soft=True)
-    observed = linalg.factorise(y.covariance).whiten(np.column_stack([y.matrix, y.value]))
-    stacked = np.vstack([observed, np.column_stack([after.matrix @ reset, after.value])])
-    return _guide_from(linalg.triangularise(stacked, len(reference)))
+def before_row(after: Guide, equations: Equations, row: Port, reference: Belief) -> Guide:
+    """Take in a row's observations, which come before its resets and events."""
+    system = equations.system
+    state = off_the_bounds(system, reference.mean)
+    point = equations.at(state, row["time"], row["covariates"])
+    stand_ins = linearise(equations, row, state, soft=True)
+    parts = []
+    for observation in system.observations:
+        if is_gaussian(observation, system):
+            y = stand_ins.part([system.columns.index(name) for name in observation.columns])
+            parts += [linalg.factorise(y.covariance).whiten(np.column_stack([y.matrix, y.value]))]
+        else:
+            gradients = [point.gradient(x) for x in predictors_of(observation, system)]
+            axes = axes_of(gradients, reference.covariance)
+            parts += [fit_sites(log_density_of(observation, equations, row), axes, reference.mean)]
+    jump = after_row_jacobian(equations, row, state)
+    offset = after_row(equations, row, point.state) - jump @ point.state
+    parts += [np.column_stack([after.matrix @ jump, after.value - after.matrix @ offset])]
+    return _guide_from(linalg.triangularise(np.vstack(parts), len(state)))
 
 
 def _guide_from(augmented: np.ndarray) -> Guide:

@@ -1,17 +1,21 @@
 """Any observation as a linear Gaussian one, for bridges to aim at. Weights use the true density."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
+from pmmh.bridges.sites import independent, parabola
 from pmmh.compiler import linalg, ops
+from pmmh.compiler.densities import observation_log_density
 from pmmh.compiler.equations import Equations, Point, derivative
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar, is_number
 from pmmh.model.system import Observation, System
 
 _UNKNOWN = 1e100  # the variance of a value that is not aimed at
+_NUDGE = 1e-3  # the relative step of finite differences
 
 
 class Target(NamedTuple):
@@ -20,6 +24,10 @@ class Target(NamedTuple):
     value: np.ndarray
     matrix: np.ndarray
     covariance: np.ndarray
+
+    def part(self, columns: list[int]) -> "Target":
+        covariance = self.covariance[np.ix_(columns, columns)]
+        return Target(self.value[columns], self.matrix[columns], covariance)
 
 
 def _count_centre(y: Scalar) -> Scalar:
@@ -53,13 +61,18 @@ def locations_of(observation: Observation, system: System) -> tuple[sympy.Expr, 
             return (first / others[0],)
         case "Binomial":
             return (first * others[0],)
-    return (first,)
+        case "Exact" | "Normal" | "LogNormal" | "Poisson" | "NegativeBinomial":
+            return (first,)
+    return independent(observation.arguments, system)[:1] or (first,)
 
 
 def _stand_in(
-    observation: Observation, location: sympy.Expr, point: Point, y: Scalar
-) -> tuple[Scalar, Scalar]:
-    """A value and a variance that say about the location what `y` does, near `point`."""
+    observation: Observation, location: sympy.Expr, point: Point, y: Scalar, trusting: bool
+) -> tuple[Scalar, Scalar] | None:
+    """A value and a variance that say about the location what `y` does, near `point`.
+
+    These cost little and hold far from the data, but a family can do without one.
+    """
     h, arguments = point.evaluate(location), [point.evaluate(x) for x in observation.arguments]
     match observation.family:
         case "Normal":
@@ -69,7 +82,7 @@ def _stand_in(
         case "LogNormal":
             return _multiplicative(y, h, arguments[1])
         case "StudentT":  # an outlier pulls weakly
-            return y, arguments[2] ** 2 + (y - h) ** 2 / arguments[0]
+            return y, arguments[2] ** 2 + (0 if trusting else (y - h) ** 2 / arguments[0])
         case "Gamma":
             return _multiplicative(y, h, arguments[0] ** -0.5)
         case "Poisson":
@@ -78,11 +91,58 @@ def _stand_in(
             return _count_centre(y), _count_mean(y, h) + _count_mean(y, h) ** 2 / arguments[1]
         case "Binomial":
             return y, _count_mean(y, h) * (1 - arguments[1]) + 0.25
-    raise AssertionError(observation.family)
+    return None
+
+
+def _from_density(
+    log_density: Callable[[np.ndarray], Scalar], location: sympy.Expr, point: Point
+) -> tuple[Scalar, Scalar]:
+    """As `_stand_in`, from the slope and curvature of any log density at `point`."""
+    h, slopes = point.evaluate(location), point.gradient(location)
+    nudge = _NUDGE * (abs(h) + 10 * _NUDGE)
+    move = slopes * (nudge / (slopes @ slopes))
+    levels = (log_density(point.state + side * move) for side in (-1, 0, 1))
+    root, peak = parabola(*levels, reach=1.0, least=0.0)
+    sd = nudge / root
+    return ops.where(root > 0, h + sd * peak, h), ops.where(root > 0, sd * sd, _UNKNOWN)
 
 
 def _uses_states(expression: sympy.Expr, system: System) -> bool:
     return expression.has(*(state.symbol for state in system.states))
+
+
+def is_gaussian(observation: Observation, system: System) -> bool:
+    """Whether its stand-in is its true density: normal noise, which the state does not set."""
+    if observation.family in ("Exact", "MvNormal"):
+        return True
+    return (
+        observation.family in ("Normal", "LogNormal")
+        and locations_of(observation, system) == observation.arguments[:1]
+        and not _uses_states(observation.arguments[1], system)
+        and not _is_censored(observation, system)
+    )
+
+
+def _is_censored(observation: Observation, system: System) -> bool:
+    return observation.columns[0] in getattr(system, "censored", ())
+
+
+def predictors_of(observation: Observation, system: System) -> tuple[sympy.Expr, ...]:
+    """The fewest functions of the state that settle its density, with its location first."""
+    return independent((*locations_of(observation, system), *observation.arguments), system)
+
+
+def has_location(observation: Observation, system: System) -> bool:
+    return _uses_states(locations_of(observation, system)[0], system)
+
+
+def log_density_of(
+    observation: Observation, equations: Equations, row: Port
+) -> Callable[[np.ndarray], Scalar]:
+    """The true log density of a row's values, as a function of the state."""
+    return lambda state: observation_log_density(
+        equations.system, observation, equations.at(state, row["time"], row["covariates"]), row
+    )
 
 
 def is_linear(location: sympy.Expr, system: System) -> bool:
@@ -98,7 +158,10 @@ def tangent(location: sympy.Expr, system: System, point: Point) -> tuple[np.ndar
 
 
 def linearise(equations: Equations, row: Port, state: np.ndarray, *, soft: bool = False) -> Target:
-    """Approximate a row's observations near `state`. `soft` gives `Exact` ones a trace of noise."""
+    """Approximate a row's observations near `state`.
+
+    `soft` is for filters: `Exact` values get a trace of noise, and none is taken for an outlier.
+    """
     system = equations.system
     point = equations.at(state, row["time"], row["covariates"])
     values = row["value"]
@@ -113,7 +176,12 @@ def linearise(equations: Equations, row: Port, state: np.ndarray, *, soft: bool 
         elif observation.family == "Exact":
             covariance[i, i] = row["slack"][i] + (row["trace_of_noise"][i] if soft else 0.0)
         else:
-            values[i], covariance[i, i] = _stand_in(observation, locations[i], point, values[i])
+            guess = _stand_in(observation, locations[i], point, values[i], soft)
+            if guess is None or _is_censored(observation, system):
+                density = log_density_of(observation, equations, row)
+                fitted = _from_density(density, locations[i], point)
+                guess = ops.choose(row["censored"][i] == 0, guess, fitted) if guess else fitted
+            values[i], covariance[i, i] = guess
 
     matrix = np.zeros((len(values), len(state)), dtype=object)
     aims = [flag > 0 for flag in row["aim"]]

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pmmh.bridges.guided import off_the_bounds
-from pmmh.bridges.target import Target, linearise
+from pmmh.bridges.sites import Belief, belief_layout
+from pmmh.bridges.volatility import evidence_of_noise, hidden_noises
 from pmmh.compiler import linalg, ops
-from pmmh.compiler.densities import gaussian_log_density, observation_log_density
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.jumps import after_row, after_row_jacobian
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES, Layout, Port, buffer, from_lanes, to_lanes
-from pmmh.compiler.trace import Graph, Scalar
+from pmmh.compiler.trace import Graph
+from pmmh.filtering.assimilation import assimilate, integrate
 from pmmh.filtering.initial import InitialState
 from pmmh.filtering.problem import Problem, row_layout, step_layout
 from pmmh.filtering.program import constants_layout
@@ -36,25 +37,21 @@ class Moments(NamedTuple):
 
 
 def _belief_layout(states: int) -> Layout:
-    layout = Layout(log_likelihood=(), mean=states)
-    triangle = np.zeros((states, states), dtype=int)
-    triangle[np.tril_indices(states)] = np.arange(states * (states + 1) // 2)
-    layout.add({"covariance": np.maximum(triangle, triangle.T)})
-    return layout
+    return belief_layout(states, log_likelihood=())
 
 
-def _ports(system: System, table: Layout) -> tuple[Equations, Port, Port]:
+def _ports(system: System) -> tuple[Equations, Port, Port]:
     graph = Graph()
     equations = Equations(system, Port(graph, constants_layout(system), lanes=True)["constants"])
     return (
         equations,
-        Port(graph, table),
+        Port(graph, row_layout(system)),
         Port(graph, _belief_layout(len(system.states)), lanes=True),
     )
 
 
 def _begin(system: System, pinned: tuple[int, ...]) -> Kernel:
-    equations, row, belief = _ports(system, row_layout(system))
+    equations, row, belief = _ports(system)
     initial = InitialState(equations, row, pinned)
     centre = np.zeros(len(initial.random), dtype=object)
     slopes = initial.slopes(centre, 1.0)
@@ -65,55 +62,45 @@ def _begin(system: System, pinned: tuple[int, ...]) -> Kernel:
 
 
 def _predict(system: System) -> Kernel:
-    equations, step, belief = _ports(system, step_layout(system))
-    mean, dt = belief["mean"], step["dt"]
+    equations, row, port = _ports(system)
+    step = Port(port.graph, step_layout(system))
+    belief, total = Belief(port["mean"], port["covariance"]), port["log_likelihood"]
+    for noise in hidden_noises(system):
+        applies, axes, log_density = evidence_of_noise(noise, belief, equations, step, row)
+        updated, log_evidence = integrate(belief, axes, log_density)
+        belief = updated.where(applies, belief)
+        # The row will count the move again, with the noise of the updated mean.
+        total = total + ops.where(applies, log_evidence - log_density(belief.mean), 0.0)
+    mean, dt = belief.mean, step["dt"]
     point = equations.at(mean, step["time"], step["covariates"])
-    noise = equations.at(off_the_bounds(system, mean), step["time"], step["covariates"]).volatility
+    noisy = equations.at(off_the_bounds(system, mean), step["time"], step["covariates"])
     transition = linalg.identity(len(mean)) + dt * point.jacobian
-    belief["mean"] = mean + dt * point.drift
-    belief["covariance"] = linalg.sandwich(transition, belief["covariance"]) + dt * noise
-    return Kernel.of(belief.graph)
+    port["mean"], port["log_likelihood"] = mean + dt * point.drift, total
+    port["covariance"] = linalg.sandwich(transition, belief.covariance) + dt * noisy.volatility
+    return Kernel.of(port.graph)
 
 
 def _update(system: System) -> Kernel:
-    equations, row, belief = _ports(system, row_layout(system))
-    mean, covariance, total = belief["mean"], belief["covariance"], belief["log_likelihood"]
+    equations, row, port = _ports(system)
+    belief, total = Belief(port["mean"], port["covariance"]), port["log_likelihood"]
     for observation in system.observations:
-        columns = [system.columns.index(name) for name in observation.columns]
-        aims = [flag > 0 for flag in row["aim"][columns]]
-        updated = mean
-        for _ in range(2):  # the second pass linearises where the first one ended
-            y = linearise(equations, row, off_the_bounds(system, updated), soft=True)
-            y = Target(y.value[columns], y.matrix[columns], y.covariance[np.ix_(columns, columns)])
-            spread = linalg.factorise(linalg.sandwich(y.matrix, covariance) + y.covariance)
-            residual = y.value - y.matrix @ mean
-            gain = spread.forward(y.matrix @ covariance).T
-            updated = mean + gain @ (spread.inverses * spread.forward(residual))
-        mean = updated
-        covariance = covariance - linalg.symmetric_product(gain * spread.inverses, gain)
-        np.fill_diagonal(covariance, [ops.maximum(x, 0.0) for x in covariance.diagonal()])
-        total = total + gaussian_log_density(residual, spread, aims)
-        if observation.family not in ("Exact", "Normal", "MvNormal"):
-            # Laplace's method: the true density in place of its stand-in, at the updated mean.
-            point = equations.at(mean, row["time"], row["covariates"])
-            true = observation_log_density(system, observation, point, row)
-            misfit = y.value - y.matrix @ mean
-            stand_in = gaussian_log_density(misfit, linalg.factorise(y.covariance), aims)
-            total = total + _tamed(true - stand_in)
+        belief, log_evidence = assimilate(belief, observation, equations, row)
+        total = total + log_evidence
+    (port["mean"], port["covariance"]), port["log_likelihood"] = belief, total
+    return Kernel.of(port.graph)
+
+
+def _jump(system: System) -> Kernel:
+    equations, row, belief = _ports(system)
+    mean, covariance = belief["mean"], belief["covariance"]
     belief["mean"] = after_row(equations, row, mean)
     belief["covariance"] = linalg.sandwich(after_row_jacobian(equations, row, mean), covariance)
-    belief["log_likelihood"] = total
     return Kernel.of(belief.graph)
 
 
-def _tamed(correction: Scalar) -> Scalar:
-    """A mean on a bound may make the data impossible, where many paths near it would not."""
-    return ops.where(correction > -50.0, correction, -50.0)
-
-
 @functools.lru_cache(maxsize=32)
-def _kernels(system: System, pinned: tuple[int, ...]) -> tuple[Kernel, Kernel, Kernel]:
-    return _begin(system, pinned), _predict(system), _update(system)
+def _kernels(system: System, pinned: tuple[int, ...]) -> tuple[Kernel, ...]:
+    return _begin(system, pinned), _predict(system), _update(system), _jump(system)
 
 
 class KalmanFilter(NamedTuple):
@@ -122,9 +109,10 @@ class KalmanFilter(NamedTuple):
     begin: int
     predict: int
     update: int
+    jump: int
     schedule: Schedule
     beliefs: np.ndarray  # (group, slot, lane), with the log-likelihood in slot 0
-    history: np.ndarray  # (stage, slot): the first lane's beliefs, unless it is empty
+    history: np.ndarray  # (stage and then row, slot): the first lane's forecasts, then its updates
 
 
 @native
@@ -136,12 +124,19 @@ def run_kalman(k: KalmanFilter, constants: np.ndarray) -> None:
         values, belief = constants[group], k.beliefs[group]
         run(k.begin, groups, (values, rows, belief))
         for interval in range(len(rows)):
-            for step in range(first_steps[interval], first_steps[interval + 1] + 1):
-                for slot in range(k.history.shape[1]):
-                    k.history[1 + interval + step, slot] = belief[slot, 0]
-                if step < first_steps[interval + 1]:
-                    run(k.predict, groups, (values, steps[step], belief))
+            for step in range(first_steps[interval], first_steps[interval + 1]):
+                _note(k.history, 1 + interval + step, belief)
+                run(k.predict, groups, (values, rows[interval], belief, steps[step]))
+            _note(k.history, 1 + interval + first_steps[interval + 1], belief)
             run(k.update, groups, (values, rows[interval], belief))
+            _note(k.history, 1 + len(rows) + len(steps) + interval, belief)
+            run(k.jump, groups, (values, rows[interval], belief))
+
+
+@native
+def _note(history: np.ndarray, place: int, belief: np.ndarray) -> None:
+    for slot in range(history.shape[1]):
+        history[place, slot] = belief[slot, 0]
 
 
 @entry_point
@@ -155,17 +150,18 @@ class Approximation:
     def __init__(self, problem: Problem) -> None:
         self.schedule = problem.schedule
         self._layout = _belief_layout(len(problem.system.states))
-        self._kernels = _, predict, update = _kernels(problem.system, problem.pinned_at_start)
+        self._kernels = _kernels(problem.system, problem.pinned_at_start)
+        _, predict, update, jump = (kernel.cost(1) for kernel in self._kernels)
         # Of one parameter value among many, in the units of `Kernel.cost`.
         self.cost = (
-            len(self.schedule.steps) * predict.cost(1) + len(self.schedule.rows) * update.cost(1)
+            len(self.schedule.steps) * predict + len(self.schedule.rows) * (update + jump)
         ) / LANES
 
     def open(self, groups: int) -> KalmanFilter:
-        begin, predict, update = (kernel.address for kernel in self._kernels)
+        begin, predict, update, jump = (kernel.address for kernel in self._kernels)
         schedule = Schedule(*(np.require(x, requirements=["C", "W"]) for x in self.schedule))
         beliefs = buffer(groups, self._layout.size, LANES)
-        return KalmanFilter(begin, predict, update, schedule, beliefs, np.zeros((0, 0)))
+        return KalmanFilter(begin, predict, update, jump, schedule, beliefs, np.zeros((0, 0)))
 
     def _run(self, constants: np.ndarray, history: np.ndarray) -> np.ndarray:
         lanes = to_lanes(constants)
@@ -178,9 +174,19 @@ class Approximation:
         values = self._run(constants, np.zeros((0, 0)))[:, 0]
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def moments(self, constants: np.ndarray) -> Moments:
-        history = np.zeros((self.schedule.stages, self._layout.size))
+    def _history(self, constants: np.ndarray) -> list[np.ndarray]:
+        """The beliefs that enter each stage, and those that each row's observations leave."""
+        history = np.zeros((self.schedule.stages + len(self.schedule.rows), self._layout.size))
         self._run(constants[None], history)
-        slots = self._layout.slots
-        variances = history[:, slots["covariance"].diagonal()]
-        return Moments(history[:, slots["mean"]], np.sqrt(np.abs(variances)))
+        return np.split(history, [self.schedule.stages])
+
+    def moments(self, constants: np.ndarray) -> Moments:
+        forecasts, slots = self._history(constants)[0], self._layout.slots
+        variances = forecasts[:, slots["covariance"].diagonal()]
+        return Moments(forecasts[:, slots["mean"]], np.sqrt(np.abs(variances)))
+
+    def beliefs(self, constants: np.ndarray) -> np.ndarray:
+        """(stage, slot of `belief_layout`): the state that enters it, given the data up to it."""
+        beliefs, updates = self._history(constants)
+        beliefs[1 + np.arange(len(updates)) + self.schedule.first_steps[1:]] = updates
+        return np.nan_to_num(beliefs[:, 1:], posinf=0, neginf=0)

@@ -11,11 +11,11 @@ from pmmh.bridges.pinning import COIN_NORMALS
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import LANES, buffer, groups_for
 from pmmh.filtering.approximate import Approximation
-from pmmh.filtering.guiding import prepare_guides
 from pmmh.filtering.normals import BATCH, Stream, generator, key_from, open_stream
 from pmmh.filtering.particle_filter import run_filters
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.program import Program, program_for
+from pmmh.filtering.reference import SCOUTS, find_reference
 from pmmh.filtering.resampling import sorter_for
 from pmmh.filtering.workspace import (
     BLUR,
@@ -61,10 +61,12 @@ class Estimator:
         estimator = cls(program_for(problem, bridge), problem.schedule, particles)
         if not estimator.is_guided or not len(problem.schedule.rows):
             return estimator
-        first = np.nan_to_num(Approximation(problem).moments(constants).mean, posinf=0, neginf=0)
-        f = replace(estimator, particles=1, reference=first).open()
-        prepare_guides(f, constants, 12, 0.7)
-        return replace(estimator, reference=f.guidance.reference)
+        constants = np.array(constants, dtype=float)
+        scout = replace(
+            estimator, particles=SCOUTS, reference=Approximation(problem).beliefs(constants)
+        )
+        reference = find_reference(scout.open(), scout.program.start, constants, scout.stream(0))
+        return replace(estimator, reference=reference)
 
     @property
     def is_guided(self) -> bool:
@@ -124,7 +126,9 @@ class Estimator:
         check_memory(
             count * (2 * program.particle_slots + 5 + kept * program.states + rows)
             + longest * chunk * program.node_slots * LANES
-            + self.is_guided * schedule.stages * (program.guide_slots + 3 * program.states),
+            + self.is_guided
+            * schedule.stages
+            * (program.guide_slots + 3 * self.reference.shape[1]),
             f"A filter with {count:,} particles",
             "Use fewer particles or paths, or a larger dt.",
         )
@@ -166,7 +170,7 @@ class Estimator:
                 buffer((program.initial_normals + program.step_normals) * LANES),
             ),
             Log(np.zeros(len(schedule.rows)), np.zeros(len(schedule.rows)), np.zeros(1)),
-            Recording(slots, recording, np.zeros((rows, count), dtype=np.int64)),
+            Recording(slots, recording, np.zeros((rows, count), dtype=np.int64), np.zeros((0, 0))),
         )
 
     def stream(self, key: int) -> Stream:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmmh.compiler.native import entry_point, native, run
+from pmmh.compiler.native import native, run
 from pmmh.filtering.workspace import STATE, Filter
 
 
@@ -29,8 +29,8 @@ def look_back(f: Filter, constants: np.ndarray, reference: np.ndarray) -> None:
 
 
 @native
-def follow_mean(f: Filter, constants: np.ndarray, old: np.ndarray, share: float) -> None:
-    """Set the reference to `old`, moved by `share` towards the path of a particle without noise."""
+def follow_mean(f: Filter, constants: np.ndarray, old: np.ndarray) -> None:
+    """Move the reference's mean from `old` to the path of a guided particle without noise."""
     schedule, particles, zeros = f.schedule, f.population.particles, f.guidance.zeros
     guides, new = f.guidance.guides, f.guidance.reference
     run(f.kernels.start, 1, (constants, schedule.rows, guides, particles, zeros, old, new))
@@ -43,8 +43,8 @@ def follow_mean(f: Filter, constants: np.ndarray, old: np.ndarray, share: float)
         )
         for k in range(first, last + 1):
             for j in range(f.plan.states):
-                move = particles[0, STATE + j, 0] - old[stage, j]
-                new[stage, j] = old[stage, j] + (share * move if math.isfinite(move) else 0.0)
+                x = particles[0, STATE + j, 0]
+                new[stage, j] = x if math.isfinite(x) else old[stage, j]
             ports = (constants, row, guides[stage], particles)
             if k == last:
                 run(f.kernels.weigh, 1, (*ports, f.population.totals))
@@ -53,8 +53,8 @@ def follow_mean(f: Filter, constants: np.ndarray, old: np.ndarray, share: float)
             stage += 1
 
 
-@entry_point
-def prepare_guides(f: Filter, constants: np.ndarray, refinements: int, share: float) -> None:
+@native
+def prepare_guides(f: Filter, constants: np.ndarray, refinements: int) -> None:
     """Linearise, and refine the reference path in turns with the guides.
 
     It always starts from the frozen path. Starting from the last one would make the estimate
@@ -63,6 +63,6 @@ def prepare_guides(f: Filter, constants: np.ndarray, refinements: int, share: fl
     reference = f.guidance.frozen
     look_back(f, constants, reference)
     for _ in range(refinements):
-        follow_mean(f, constants, reference, share)
+        follow_mean(f, constants, reference)
         reference = f.guidance.reference
         look_back(f, constants, reference)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmmh.bridges import BUILT_IN, Bridge, Step, Sweep, guided, pinning
 from pmmh.bridges.conditioning import Conditioned, guess_of
+from pmmh.bridges.sites import Belief, belief_layout
 from pmmh.compiler import elementary, linalg, ops
 from pmmh.compiler.densities import observation_log_density
 from pmmh.compiler.equations import Equations, fixed_constants, noise_size
@@ -229,12 +230,13 @@ class _Tracer:
     def guide_before(self, *, step: bool) -> Kernel:
         """The guide before a step or a row. Ports: (reference, result), then those of a step."""
         assert self.guide is not None
-        reference = Port(self.graph, Layout(state=self.size))["state"]
+        port = Port(self.graph, belief_layout(self.size))
+        reference = Belief(port["mean"], port["covariance"])
         result = Port(self.graph, self.guide_port.layout, accumulates=self.lanes)
         if step:
             this = self.step()
-            point = this.at(guided.off_the_bounds(self.system, reference))
-            before = guided.before_step(self.guide, point, this.dt)
+            point = this.at(guided.off_the_bounds(self.system, reference.mean))
+            before = guided.before_step(self.guide, this, reference)
             self.guide_port["inverse_step_noise"] = 1 / self.guide.step_noise(point, this.dt)
         else:
             before = guided.before_row(self.guide, self.equations, self.row, reference)

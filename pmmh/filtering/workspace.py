@@ -65,9 +65,12 @@ class Population(NamedTuple):
 
 
 class Guidance(NamedTuple):
-    """A reference holds the state that enters each stage; for the first, the initial normals."""
+    """A reference is a belief about the state that enters each stage, given all the data.
 
-    frozen: np.ndarray  # (stage, state)
+    The first stage's holds the initial normals.
+    """
+
+    frozen: np.ndarray  # (stage, slot): the mean, then a triangle of the covariance
     reference: np.ndarray  # the frozen one, refined for the present parameters
     guides: np.ndarray  # (stage, slot): the look-ahead after each stage
     zeros: np.ndarray  # normals for following the guided mean
@@ -87,6 +90,7 @@ class Recording(NamedTuple):
     slots: np.ndarray  # (stage,): where in `states` each goes, or -1
     states: np.ndarray  # (slot, group, state, lane)
     ancestors: np.ndarray  # (row, particle)
+    beliefs: np.ndarray  # (stage, slot): their weighted mean and covariance
 
 
 class Filter(NamedTuple):

@@ -1,0 +1,155 @@
+"""One observation taken into a Gaussian belief, for the approximate likelihood.
+
+Normal noise gives the Kalman filter's update. Any other density is integrated over the belief by
+quadrature, and the new belief takes the mean and covariance of the product (assumed-density
+filtering). The nodes move smoothly with the parameters, and so does the result.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.bridges.guided import off_the_bounds
+from pmmh.bridges.sites import THREE_POINTS, Axis, Belief, axes_of
+from pmmh.bridges.target import (
+    Target,
+    has_location,
+    is_gaussian,
+    linearise,
+    log_density_of,
+    predictors_of,
+)
+from pmmh.compiler import linalg, ops
+from pmmh.compiler.densities import gaussian_log_density
+from pmmh.compiler.equations import Equations
+from pmmh.compiler.ports import Port
+from pmmh.compiler.trace import Scalar
+from pmmh.model.system import Observation
+
+# The trapezoid rule in t, for x = sinh t, resolves a peak and still reaches into heavy tails.
+_AROUND_A_PEAK = [(math.sinh(0.55 * k), 0.55 * math.cosh(0.55 * k)) for k in range(-5, 6)]
+_FIVE_POINTS = [
+    (float(x), float(w) / math.sqrt(2 * math.pi))
+    for x, w in zip(*np.polynomial.hermite_e.hermegauss(5), strict=True)
+]
+_WINDOW = 2.5  # sds of the belief, over which the nodes around a peak hand over to the belief's
+# A belief may make the data impossible where paths near it would not, as on a bound. The stand-in
+# then decides, at this cost in log-likelihood.
+_PENALTY = 50.0
+
+
+class Node(NamedTuple):
+    """A point on the axes, standing for a patch of this variance along the first."""
+
+    position: list[Scalar]
+    log_weight: Scalar
+    weight: Scalar  # a further factor, which spares a logarithm
+    variance: Scalar = 0.0
+
+
+def assimilate(
+    belief: Belief, observation: Observation, equations: Equations, row: Port
+) -> tuple[Belief, Scalar]:
+    """The belief given the observation, and the log of the observation's density."""
+    system = equations.system
+    columns = [system.columns.index(name) for name in observation.columns]
+    aims = [flag > 0 for flag in row["aim"][columns]]
+    near = belief.mean
+    for _ in range(2):  # the second pass linearises where the first one ended
+        state = off_the_bounds(system, near)
+        y = linearise(equations, row, state, soft=True).part(columns)
+        updated, log_evidence = _kalman_update(belief, y, aims)
+        near = updated.mean
+    if is_gaussian(observation, system):
+        if observation.family == "LogNormal":
+            log_evidence -= ops.where(aims[0], ops.log(row["value"][columns[0]]), 0.0)
+        return updated, log_evidence
+
+    point = equations.at(state, row["time"], row["covariates"])
+    gradients = [point.gradient(x) for x in predictors_of(observation, system)]
+    log_density = log_density_of(observation, equations, row)
+    if not gradients:
+        return belief, log_density(belief.mean)
+    axes = axes_of(gradients, belief.covariance)
+    if not has_location(observation, system):
+        return integrate(belief, axes, log_density)
+    slope, noise = y.matrix[0] @ axes[0].move, y.covariance[0, 0]
+    centre = slope * (y.value[0] - y.matrix[0] @ belief.mean) / (slope * slope + noise)
+    variance = noise / (slope * slope + noise)
+    usable = ops.all_finite([centre, variance])
+    centre, variance = ops.where(usable, centre, 0.0), ops.where(usable, variance, 1.0)
+    last_resort = Node([centre, *[0.0] * len(axes[1:])], log_evidence - _PENALTY, 1.0, variance)
+    nodes = _weighed(_nodes_around(centre, variance), belief.mean, axes, log_density)
+    updated, log_evidence = _matched(belief, axes, [*nodes, last_resort])
+    return updated.where(aims[0], belief), ops.where(aims[0], log_evidence, 0.0)
+
+
+def integrate(
+    belief: Belief, axes: list[Axis], log_density: Callable[[np.ndarray], Scalar]
+) -> tuple[Belief, Scalar]:
+    """As `assimilate`, for a density that has no sharp peak within the belief."""
+    nodes = [Node([x], 0.0, weight) for x, weight in _FIVE_POINTS]
+    return _matched(belief, axes, _weighed(nodes, belief.mean, axes, log_density))
+
+
+def _kalman_update(belief: Belief, y: Target, aims: list[Scalar]) -> tuple[Belief, Scalar]:
+    spread = linalg.factorise(linalg.sandwich(y.matrix, belief.covariance) + y.covariance)
+    residual = y.value - y.matrix @ belief.mean
+    gain = spread.forward(y.matrix @ belief.covariance).T
+    mean = belief.mean + gain @ (spread.inverses * spread.forward(residual))
+    covariance = belief.covariance - linalg.symmetric_product(gain * spread.inverses, gain)
+    np.fill_diagonal(covariance, [ops.maximum(x, 0.0) for x in covariance.diagonal()])
+    return Belief(mean, covariance), gaussian_log_density(residual, spread, aims)
+
+
+def _nodes_around(centre: Scalar, variance: Scalar) -> list[Node]:
+    """A rule for N(0, 1) times a function that may peak here, or may ignore an outlier.
+
+    A smooth window splits the integral between nodes around the peak and the belief's own.
+    """
+
+    def window(x: Scalar) -> Scalar:
+        return 1 / (1 + ((x - centre) * (1 / _WINDOW)) ** 4)
+
+    sd = ops.sqrt(variance)
+    nodes = [Node([x], 0.0, weight * (1 - window(x))) for x, weight in _FIVE_POINTS]
+    for offset, width in _AROUND_A_PEAK:
+        x = centre + sd * offset
+        nodes += [Node([x], -0.5 * x * x, width / math.sqrt(2 * math.pi) * sd * window(x))]
+    return nodes
+
+
+def _weighed(
+    nodes: list[Node],
+    mean: np.ndarray,
+    axes: list[Axis],
+    log_density: Callable[[np.ndarray], Scalar],
+) -> list[Node]:
+    """Nodes on the first axis, times three on each other, with the density in their weights."""
+    weighed = []
+    for node, *others in itertools.product(nodes, *[THREE_POINTS] * (len(axes) - 1)):
+        position = [*node.position, *(x for x, _ in others)]
+        state = mean + sum(x * axis.move for x, axis in zip(position, axes, strict=True))
+        weight = node.weight * math.prod(w for _, w in others)
+        weighed.append(Node(position, node.log_weight + log_density(state), weight))
+    return weighed
+
+
+def _matched(belief: Belief, axes: list[Axis], nodes: Sequence[Node]) -> tuple[Belief, Scalar]:
+    """The belief with the nodes' mean and covariance on the axes, and the log of their weight."""
+    levels = [ops.where(node.log_weight < np.inf, node.log_weight, -np.inf) for node in nodes]
+    top = functools.reduce(ops.maximum, levels)
+    weights = linalg.vector(n.weight * ops.exp(x - top) for n, x in zip(nodes, levels, strict=True))
+    total = sum(weights)
+    positions = linalg.matrix((node.position for node in nodes), len(axes)).T
+    shift = positions @ weights * (1 / total)
+    spread = linalg.symmetric_product(positions * weights, positions)
+    spread[0, 0] += weights @ linalg.vector(node.variance for node in nodes)
+    spread = spread * (1 / total) - linalg.symmetric_product(shift[:, None], shift[:, None])
+    moves = linalg.matrix((axis.move for axis in axes), len(belief.mean)).T
+    covariance = belief.covariance + linalg.sandwich(moves, spread - linalg.identity(len(axes)))
+    return Belief(belief.mean + moves @ shift, covariance), top + ops.log(total)
