@@ -1,15 +1,17 @@
 """Log densities and quantiles of the distribution families, as formulas that can be compiled."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pmmh.compiler import linalg, ops
+from pmmh.compiler import linalg, ops, tails
 from pmmh.compiler.equations import Point
 from pmmh.compiler.ops import exp, log, special, where
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar
+from pmmh.model.families import INFLATED
 from pmmh.model.system import Observation, System
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -55,7 +57,17 @@ def _gamma(x: Scalar, shape: Scalar, rate: Scalar) -> Scalar:
 
 
 def _beta(x: Scalar, a: Scalar, b: Scalar) -> Scalar:
-    return _within(x, 0, 1, _x_log_y(a - 1, x) + _x_log_y(b - 1, 1 - x) - special("betaln", a, b))
+    value = _x_log_y(a - 1, x) + _x_log_y(b - 1, 1 - x) - special("betaln", a, b)
+    return _within(x, 0, 1, where((a < 0) | (b < 0), np.nan, value))
+
+
+def _cauchy(x: Scalar, location: Scalar, scale: Scalar) -> Scalar:
+    return -log(math.pi * scale) - log(1 + ((x - location) / scale) ** 2)
+
+
+def _logit_normal(x: Scalar, mean: Scalar, sd: Scalar) -> Scalar:
+    value = _normal(log(x) - log(1 - x), mean, sd) - log(x) - log(1 - x)
+    return where((x <= 0) | (x >= 1), -np.inf, value)
 
 
 def _student_t(x: Scalar, df: Scalar, location: Scalar, scale: Scalar) -> Scalar:
@@ -76,6 +88,32 @@ def _binomial(x: Scalar, n: Scalar, p: Scalar) -> Scalar:
     return _within(x, 0, n, ways + _x_log_y(x, p) + _x_log_y(n - x, 1 - p))
 
 
+def _log_rising(a: Scalar, count: Scalar) -> Scalar:
+    """log a (a + 1) ... (a + count - 1). A rate that is clipped at 0 may well make `a` 0."""
+    value = where(a == 0, -np.inf, _log_gamma(a + count) - _log_gamma(a))
+    return where((count == 0) & (a >= 0), 0.0, value)
+
+
+def _beta_binomial(x: Scalar, n: Scalar, a: Scalar, b: Scalar) -> Scalar:
+    n, shrink = ops.rint(n), _LARGE / ops.maximum(ops.minimum(a, b), _LARGE)
+    a, b = a * shrink, b * shrink
+    ways = _log_gamma(n + 1) - _log_gamma(x + 1) - _log_gamma(n - x + 1)
+    value = ways + _log_rising(a, x) + _log_rising(b, n - x) - _log_rising(a + b, n)
+    return _within(x, 0, n, value)
+
+
+def _rounded_normal(x: Scalar, mean: Scalar, sd: Scalar) -> Scalar:
+    lowest = where(x == 0, -np.inf, x - 0.5)
+    return _within(x, 0, np.inf, tails.log_normal_between(lowest, x + 0.5, mean, sd))
+
+
+def _zero_inflated(family: str, x: Scalar, p_zero: Scalar, *arguments: Scalar) -> Scalar:
+    counted = log(1 - p_zero) + LOG_DENSITIES[family](x, *arguments)
+    extra = log(p_zero) + where(x == 0, 0.0, -np.inf)
+    top = ops.maximum(counted, extra)
+    return where(top == -np.inf, top + extra, top + log(1 + exp(-abs(counted - extra))))
+
+
 def _exact(x: Scalar, value: Scalar, rounding: Scalar = 1e-11) -> Scalar:
     """The step that reached `x` has added its density. Here a path that missed it is dropped."""
     return where(abs(x - value) <= 1e-9 * abs(x) + rounding, 0.0, -np.inf)
@@ -93,9 +131,16 @@ LOG_DENSITIES: dict[str, Callable[..., Scalar]] = {
     "InverseGamma": lambda x, shape, scale: _gamma(1 / x, shape, scale) - 2 * log(abs(x)),
     "Beta": _beta,
     "StudentT": _student_t,
+    "Cauchy": _cauchy,
+    "HalfCauchy": lambda x, scale: _within(x, 0, np.inf, _cauchy(x, 0.0, scale) + math.log(2)),
+    "LogitNormal": _logit_normal,
     "Poisson": lambda x, mean: _x_log_y(x, mean) - mean - _log_gamma(x + 1),
     "NegativeBinomial": _negative_binomial,
     "Binomial": _binomial,
+    "Bernoulli": lambda x, p: _within(x, 0, 1, _x_log_y(x, p) + _x_log_y(1 - x, 1 - p)),
+    "BetaBinomial": _beta_binomial,
+    "RoundedNormal": _rounded_normal,
+    **{name: functools.partial(_zero_inflated, family) for name, family in INFLATED.items()},
     "Exact": _exact,
 }
 
@@ -106,6 +151,16 @@ def _truncated_normal_quantile(
     sign, top, share = _lower_tail((lower - mean) / sd, (upper - mean) / sd)
     level = top + log(share + (1 - share) * special("ndtr", sign * w))
     return mean + sd * sign * special("ndtri_exp", level)
+
+
+def _cauchy_quantile(w: Scalar, location: Scalar, scale: Scalar) -> Scalar:
+    size = 1 / ops.tan(math.pi * special("ndtr", -abs(w)))  # from the nearer tail, which has digits
+    return FROM_NORMAL["Normal"](where(w < 0, -size, size), location, scale)
+
+
+def _half_cauchy_quantile(w: Scalar, scale: Scalar) -> Scalar:
+    ratio = ops.tan(math.pi / 2 * special("ndtr", -abs(w)))
+    return FROM_NORMAL["Normal"](where(w < 0, ratio, 1 / ratio), 0.0, scale)
 
 
 # The quantile at Φ(w), so that a standard normal w gives a draw that moves smoothly with it.
@@ -123,6 +178,9 @@ FROM_NORMAL: dict[str, Callable[..., Scalar]] = {
     "StudentT": lambda w, df, centre, scale: (
         centre + scale * special("stdtrit", df, special("ndtr", w))
     ),
+    "Cauchy": _cauchy_quantile,
+    "HalfCauchy": _half_cauchy_quantile,
+    "LogitNormal": lambda w, mean, sd: ops.expit(FROM_NORMAL["Normal"](w, mean, sd)),
 }
 
 
@@ -133,6 +191,17 @@ def gaussian_log_density(residual: np.ndarray, spread: linalg.Factor, seen: list
         where(flag, where(pivot > 0, e * e * inverse + log(pivot) + _LOG_TWO_PI, np.nan), 0.0)
         for e, pivot, inverse, flag in terms
     )
+
+
+def log_probability(
+    family: str, value: Scalar, arguments: Iterable[Scalar], side: Scalar | None = None
+) -> Scalar:
+    """The log density of one cell, or if its `side` is -1 or 1, of being below or above `value`."""
+    arguments = tuple(arguments)
+    density = LOG_DENSITIES[family](value, *arguments)
+    if side is None:
+        return density
+    return where(side == 0, density, tails.LOG_TAILS[family](side, value, *arguments))
 
 
 def observation_log_density(
@@ -148,7 +217,8 @@ def observation_log_density(
         trace = row["trace_of_noise"][columns[0]]
         arguments = linalg.vector([*arguments, 1e-12 * terms + 1e-4 * ops.sqrt(trace)])
     if observation.family != "MvNormal":
-        return where(seen[0], LOG_DENSITIES[observation.family](values[0], *arguments), 0.0)
+        side = row["censored"][columns[0]] if observation.columns[0] in system.censored else None
+        return where(seen[0], log_probability(observation.family, values[0], arguments, side), 0.0)
     size = len(values)
     residual = linalg.vector(map(where, seen, values - arguments[:size], [0.0] * size))
     covariance = arguments[size:].reshape(size, size)

@@ -1,10 +1,12 @@
 """Functions of traced values as plain arithmetic, since library calls would not vectorise."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import erfcx
 
 Value = Any  # a traced value, whose methods call the functions here
 
@@ -58,6 +60,41 @@ def exp(x: Value) -> Value:
     two_to_n = ((n + float(2**52 + 1023)).apply("bitcast", "i64") << 52).apply("bitcast", "double")
     result = polynomial(rest, [1 / math.factorial(i) for i in range(13)]) * two_to_n
     return (x < -708).where(0.0, (x > 709).where(np.inf, result))
+
+
+def log1p(x: Value) -> Value:
+    """The rounding of 1 + x cancels in the ratio."""
+    u = 1 + x
+    return ((u == 1) | (u == np.inf)).where(x, u.log() * (x / (u - 1)))
+
+
+def expm1(x: Value) -> Value:
+    series = x * polynomial(x, [1 / math.factorial(i + 1) for i in range(13)])
+    return (abs(x) < 0.3).where(series, x.exp() - 1)
+
+
+_ERFCX_CENTRE = 3.75
+
+
+@functools.cache
+def _erfcx_coefficients() -> list[float]:
+    """(1 + 2x) erfcx(x), for x ≥ 0, is nearly a polynomial in (x - centre) / (x + centre)."""
+
+    def smooth(s: np.ndarray) -> np.ndarray:
+        x = _ERFCX_CENTRE * (1 + s) / (1 - s)
+        return (1 + 2 * x) * erfcx(x)
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, 21)).tolist()
+
+
+def log_ndtr(z: Value) -> Value:
+    """log Φ(z), with an absolute error near 1e-14 however far out z is."""
+    x = abs(z) * math.sqrt(0.5)
+    s = 1 - 2 * _ERFCX_CENTRE / (x + _ERFCX_CENTRE)
+    tail = polynomial(s, _erfcx_coefficients()) / (2 + 4 * x)  # Φ(-|z|) exp(x²)
+    inner = (z < 0).where(tail, 1 - tail * (-(x * x)).exp())
+    return inner.log() - (z < 0).where(x * x, 0.0)
 
 
 def tanh(x: Value) -> Value:

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import sympy
 
-from pmmh.compiler import linalg, ops
+from pmmh.compiler import linalg, ops, overflow
 from pmmh.compiler.trace import Scalar, is_constant
-from pmmh.model.functions import Where
+from pmmh.model.functions import Expit, Expm1, Floor, Log1p, Mod, Round, Where
 from pmmh.model.system import TIME, Distribution, Event, System
 
 _FUNCTIONS: dict[type, Callable[..., Scalar]] = {
@@ -17,7 +17,14 @@ _FUNCTIONS: dict[type, Callable[..., Scalar]] = {
     sympy.log: ops.log,
     sympy.sin: ops.sin,
     sympy.cos: ops.cos,
+    sympy.tan: ops.tan,
     sympy.tanh: ops.tanh,
+    Floor: ops.floor,
+    Round: ops.rint,
+    Mod: ops.mod,
+    Log1p: ops.log1p,
+    Expm1: ops.expm1,
+    Expit: ops.expit,
     sympy.Pow: ops.power,
     sympy.Abs: abs,
     sympy.Add: lambda *terms: sum(terms),
@@ -124,7 +131,7 @@ class Point:
     def _finite_gradient(self, expression: sympy.Expr) -> np.ndarray:
         slopes = self.gradient(expression)
         powers = expression.atoms(sympy.Pow)
-        if all(each.exp.is_Integer for each in powers) and not expression.has(sympy.log):
+        if all(each.exp.is_Integer for each in powers) and not expression.has(sympy.log, Log1p):
             return slopes
         return linalg.vector(ops.where(ops.all_finite([x]), x, 0.0) for x in slopes)
 
@@ -174,9 +181,14 @@ def noise_size(system: System) -> int:
 
 
 def _evaluate(expression: sympy.Expr, known: dict[sympy.Expr, Scalar]) -> Scalar:
+    """`known` has the values of the symbols, and gains those of the parts."""
     if expression not in known:
         if expression.is_number:
             known[expression] = float(expression) if expression.is_extended_real else np.nan
+        elif overflow.is_at_risk(expression):
+            known[expression] = overflow.evaluate_in_range(
+                expression, lambda part: _evaluate(part, known)
+            )
         else:
             arguments = (_evaluate(each, known) for each in expression.args)
             known[expression] = _FUNCTIONS[expression.func](*arguments)

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special as scipy_special
 
+from pmmh.compiler import elementary
 from pmmh.compiler.trace import Scalar, Value
+from pmmh.model.functions import ROUNDING
 
 
 def _function(name: str) -> Callable[[Scalar], Scalar]:
@@ -21,8 +23,28 @@ def _function(name: str) -> Callable[[Scalar], Scalar]:
     return apply
 
 
-sqrt, exp, log = map(_function, ("sqrt", "exp", "log"))
-sin, cos, tanh, rint = map(_function, ("sin", "cos", "tanh", "rint"))
+sqrt, exp, log, log1p, expm1 = map(_function, ("sqrt", "exp", "log", "log1p", "expm1"))
+sin, cos, tan, tanh, rint = map(_function, ("sin", "cos", "tan", "tanh", "rint"))
+
+
+def expit(x: Scalar) -> Scalar:
+    tail = exp(-abs(x))
+    return where(x < 0, tail, 1.0) / (1 + tail)
+
+
+def floor(x: Scalar) -> Scalar:
+    nearest = rint(x)
+    return where(ROUNDING * abs(x) < nearest - x, nearest - 1, nearest)
+
+
+def mod(a: Scalar, b: Scalar) -> Scalar:
+    rest = a - b * floor(a * power(b, -1.0))
+    return where(abs(rest) <= 2 * ROUNDING * abs(a), 0.0, rest)
+
+
+def log_ndtr(z: Scalar) -> Scalar:
+    """log Φ(z). Kernels work it out for all lanes at once."""
+    return elementary.log_ndtr(z) if isinstance(z, Value) else scipy_special.log_ndtr(z)
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:

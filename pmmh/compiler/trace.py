@@ -183,6 +183,15 @@ class Value:
     def cos(self) -> Value:
         return self.standard("cos")
 
+    def tan(self) -> Value:
+        return self.sin() / self.cos()
+
+    def log1p(self) -> Value:
+        return elementary.log1p(self)
+
+    def expm1(self) -> Value:
+        return elementary.expm1(self)
+
     def tanh(self) -> Value:
         return elementary.tanh(self)
 

@@ -1,6 +1,6 @@
 """From text to states, drift, volatility, observations and priors."""
 
-from pmmh.model.build import on_clock
+from pmmh.model.build import on_clock, with_censoring
 from pmmh.model.files import builtin_names, builtin_text, load_model
 from pmmh.model.model import Model, model_from, system_of
 from pmmh.model.parameters import check_parameters
@@ -14,4 +14,5 @@ __all__ = [
     "model_from",
     "on_clock",
     "system_of",
+    "with_censoring",
 ]

@@ -5,27 +5,18 @@ result passes through `Algebra.tidy` before anything else is built on it.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import sympy
 
 from pmmh import limits
 from pmmh.errors import ModelError
-from pmmh.model.functions import Where, absolute
+from pmmh.model.functions import IN_FLOATS, Where, absolute
 from pmmh.model.syntax import too_deep
 
 # Larger integers become floats, since (2 * x)**999999999 would be worked out digit by digit.
 _LARGEST_EXACT = 100
-
-_IN_FLOATS: dict[type, Callable[..., float]] = {
-    sympy.Pow: math.pow,
-    sympy.exp: math.exp,
-    sympy.log: math.log,
-    sympy.sin: math.sin,
-    sympy.cos: math.cos,
-    sympy.tanh: math.tanh,
-}
 
 
 class Undefined(ArithmeticError):
@@ -54,9 +45,9 @@ class Algebra:
 
     def apply(self, function: type, *arguments: sympy.Expr) -> sympy.Expr:
         """Return `function(*arguments)`, for a SymPy class and tidy arguments."""
-        if function in _IN_FLOATS and all(each.is_Number for each in arguments):
+        if function in IN_FLOATS and all(each.is_Number for each in arguments):
             try:
-                return self.tidy(number(_IN_FLOATS[function](*map(float, arguments))))
+                return self.tidy(number(IN_FLOATS[function](*map(float, arguments))))
             except ValueError:
                 raise Undefined from None
         if function is sympy.Pow:
@@ -77,12 +68,12 @@ class Algebra:
         arguments = tuple(self.tidy(each) for each in expression.args)
         if function is sympy.Abs:
             return self.tidy(absolute(*arguments))
-        if function not in (sympy.Add, sympy.Mul, Where, *_IN_FLOATS):
+        if function not in (sympy.Add, sympy.Mul, Where, *IN_FLOATS):
             raise Undefined
         extent = self._measure(arguments)
         if function is sympy.exp:
             arguments = (_with_exact_constant(arguments[0]),)
-        if not extent.symbols and function in _IN_FLOATS:
+        if not extent.symbols and function in IN_FLOATS:
             return self.apply(function, *arguments)
         if arguments != expression.args:
             return self.tidy(function(*arguments))

@@ -3,8 +3,9 @@
 import functools
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -17,8 +18,9 @@ from pmmh.model.dates import TIME_UNITS, dates_in, read_date
 from pmmh.model.distributions import read_observation, read_value
 from pmmh.model.dynamics import Equation, Reaction, read_equation, read_reaction, state_of_equation
 from pmmh.model.events import read_event
-from pmmh.model.expressions import Formula, define, with_fixed_values
+from pmmh.model.expressions import Formula, define
 from pmmh.model.families import support
+from pmmh.model.increments import with_helpers
 from pmmh.model.messages import entry, located, quote
 from pmmh.model.scope import CONSTANT, IN_INITIAL_VALUES, Kind, Scope
 from pmmh.model.system import Distribution, Event, Observation, Prior, State, System
@@ -45,7 +47,7 @@ def build_system(
             with entry("states", name):
                 states.append(_state(name, value, name in species, scope))
         events = _events(tables, fixed, scope)
-        helpers = _helpers(observations, reactions, fixed, scope)
+        observations, helpers = with_helpers(observations, reactions, fixed, scope)
         _check_count(len(states) + len(helpers))
 
     # How far each firing of each reaction moves each state.
@@ -101,7 +103,19 @@ def on_clock(system: System, origin: datetime | None) -> System:
 def _counted_from(system: System, origin: str) -> System:
     if system.origin is not None and system.origin.isoformat() == origin:
         return system
-    return build_system(system.tables, system.source, datetime.fromisoformat(origin))
+    placed = build_system(system.tables, system.source, datetime.fromisoformat(origin))
+    return replace(placed, censored=system.censored)
+
+
+def with_censoring(system: System, columns: Iterable[str]) -> System:
+    """`system` for data with censored cells in `columns`. Other columns pay nothing for them."""
+    columns = frozenset(columns)
+    return system if columns == system.censored else _censored_in(system, columns)
+
+
+@functools.lru_cache(maxsize=32)
+def _censored_in(system: System, columns: frozenset[str]) -> System:
+    return replace(system, censored=columns)
 
 
 def _start(t0: float | str) -> Any:
@@ -220,35 +234,6 @@ def _events(
         with entry("events", name):
             events.append(read_event(name, given, fixed, scope))
     return tuple(events)
-
-
-def _helpers(
-    observations: tuple[Observation, ...],
-    reactions: Mapping[str, Reaction],
-    fixed: Mapping[str, float],
-    scope: Scope,
-) -> list[State]:
-    """A helper state for each increment that is observed."""
-    users = {
-        symbol: ", ".join(each.columns)
-        for each in observations
-        for argument in each.arguments
-        for symbol in scope.algebra.symbols_in(argument)
-    }
-    helpers = []
-    for (target, over), symbol in scope.increments.items():
-        if symbol not in users:
-            continue
-        if over is not None:
-            with entry("observations", users[symbol]):
-                over = with_fixed_values(over, fixed, scope, "over")
-                if over.is_Number and over <= 0:
-                    raise ModelError(f"over must be positive, and is {float(over):g}.")
-        lower, reset = (0.0, ZERO) if target in reactions else (-math.inf, scope.values[target])
-        helpers.append(
-            State(symbol.name, symbol, ZERO, lower, math.inf, reset=reset, over=over, target=target)
-        )
-    return helpers
 
 
 def _drift(changes: list[float], rates: list[sympy.Expr], equation: Equation | None) -> sympy.Expr:

@@ -9,7 +9,7 @@ import sympy
 
 from pmmh.errors import ModelError, suggest
 from pmmh.model.expressions import FUNCTIONS, Formula, guarded
-from pmmh.model.families import OBSERVATIONS, PRIORS
+from pmmh.model.families import COUNTS, INFLATED, OBSERVATIONS, PRIORS
 from pmmh.model.messages import choose, quote
 from pmmh.model.scope import IN_OBSERVATIONS, Kind, Scope
 from pmmh.model.syntax import called
@@ -27,14 +27,14 @@ def read_value(
         return formula.expression(allowed)
     if family not in PRIORS and scope.look_up(family) is not None:
         return formula.expression(allowed)  # which explains that N(1 - p) lacks a "*"
-    nodes = _bind(formula, PRIORS)
+    nodes = _bind(formula, formula.tree, PRIORS)
     arguments = {
         name: formula.limit(allowed, node)
         if family == "TruncatedNormal" and name in ("lower", "upper")
         else formula.expression(allowed, node)
         for name, node in nodes.items()
     }
-    _check_ranges(family, arguments)
+    check_ranges(family, arguments)
     return Distribution(family, tuple(arguments.values()))
 
 
@@ -46,15 +46,13 @@ def read_observation(key: str, text: str | float, scope: Scope) -> Observation:
             f"{quote(text)} is not a distribution. "
             'Write "Normal(x, sd)" for x seen with noise, or "Exact(x)" for none.'
         )
-    nodes = _bind(formula, OBSERVATIONS)
+    nodes = _bind(formula, formula.tree, OBSERVATIONS)
     if family == "MvNormal":
         columns = tuple(column.strip() for column in key.split(","))
         arguments = _vector_arguments(formula, nodes, len(columns))
     else:
         columns = (key.strip(),)
-        named = {name: formula.expression(IN_OBSERVATIONS, node) for name, node in nodes.items()}
-        _check_ranges(family, named)
-        arguments = tuple(named.values())
+        family, arguments = _scalar_family(formula, family, nodes)
     if not all(columns):
         raise ModelError("a column's name is empty. Use the heading that it has in the data.")
     if family == "Exact":
@@ -62,9 +60,33 @@ def read_observation(key: str, text: str | float, scope: Scope) -> Observation:
     return Observation(columns, family, arguments, formula.text)
 
 
-def _bind(formula: Formula, families: Mapping[str, tuple[str, ...]]) -> dict[str, ast.expr]:
+def _scalar_family(
+    formula: Formula, family: str, nodes: Mapping[str, ast.expr]
+) -> tuple[str, tuple[sympy.Expr, ...]]:
+    """The family's name and arguments. Those of a count family inside it become its own."""
+    named = {
+        name: formula.expression(IN_OBSERVATIONS, node)
+        for name, node in nodes.items()
+        if name != "count"
+    }
+    check_ranges(family, named)
+    if family != "ZeroInflated":
+        return family, tuple(named.values())
+    if (count := called(nodes["count"])) is None or count in FUNCTIONS:
+        raise ModelError(
+            f"expected a family of counts, as in ZeroInflated(p_zero, Poisson(mean)), "
+            f"and found {quote(formula.text)}."
+        )
+    counts = {each: OBSERVATIONS[each] for each in INFLATED.values()}
+    _, arguments = _scalar_family(formula, count, _bind(formula, nodes["count"], counts))
+    return family + count, (named["p_zero"], *arguments)
+
+
+def _bind(
+    formula: Formula, call: ast.expr, families: Mapping[str, tuple[str, ...]]
+) -> dict[str, ast.expr]:
     """The arguments of a distribution by name, in its family's order."""
-    call, family = formula.tree, called(formula.tree)
+    family = called(call)
     assert isinstance(call, ast.Call) and family is not None
     if family in PRIORS | OBSERVATIONS and family not in families:
         raise ModelError(f"{family} cannot be used here. Choose from: {', '.join(families)}.")
@@ -83,14 +105,14 @@ def _bind(formula: Formula, families: Mapping[str, tuple[str, ...]]) -> dict[str
     return {name: given[name] for name in names}
 
 
-def _check_ranges(family: str, arguments: Mapping[str, sympy.Expr]) -> None:
+def check_ranges(family: str, arguments: Mapping[str, sympy.Expr]) -> None:
     """Check those arguments that are constant."""
     known = {name: float(value) for name, value in arguments.items() if value.is_Number}
-    is_count = family in ("Poisson", "NegativeBinomial", "Binomial")
+    is_count = family in COUNTS and family != "RoundedNormal"
     for name, value in known.items():
         if value <= 0 and (name in _POSITIVE or family == "LogUniform"):
             rule = "positive"
-        elif name == "p" and not 0 <= value <= 1:
+        elif name in ("p", "p_zero") and not 0 <= value <= 1:
             rule = "between 0 and 1"
         elif is_count and value < 0:
             rule = "at least 0"

@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -12,21 +12,53 @@ import sympy
 from pmmh import limits
 from pmmh.errors import ModelError, suggest
 from pmmh.model import syntax
-from pmmh.model.algebra import number
+from pmmh.model.algebra import Algebra, number
 from pmmh.model.families import OBSERVATIONS, PRIORS
-from pmmh.model.functions import Where, absolute, maximum, minimum
+from pmmh.model.functions import (
+    Expit,
+    Expm1,
+    Floor,
+    Log1p,
+    Mod,
+    Round,
+    Where,
+    absolute,
+    maximum,
+    minimum,
+    sign,
+)
 from pmmh.model.messages import choose, entry, quote, shorten
 from pmmh.model.scope import ANYWHERE, IN_INITIAL_VALUES, Kind, Scope
 from pmmh.model.work_limit import Exhausted, limited_effort
 
-_SMOOTH = {
-    "exp": sympy.exp,
-    "log": sympy.log,
-    "sin": sympy.sin,
-    "cos": sympy.cos,
-    "tanh": sympy.tanh,
+_OF_ONE_ARGUMENT: dict[str, Callable[[Algebra, sympy.Expr], sympy.Expr]] = {
+    "exp": lambda algebra, x: algebra.apply(sympy.exp, x),
+    "expm1": lambda algebra, x: algebra.apply(Expm1, x),
+    "log": lambda algebra, x: algebra.apply(sympy.log, x),
+    "log10": lambda algebra, x: (
+        number(math.log10(x))
+        if x.is_Number and x > 0
+        else algebra.apply(sympy.log, x) / math.log(10)
+    ),
+    "log1p": lambda algebra, x: algebra.apply(Log1p, x),
+    "logit": lambda algebra, p: algebra.apply(sympy.log, p) - algebra.apply(Log1p, -p),
+    "expit": lambda algebra, x: algebra.apply(Expit, x),
+    "sqrt": lambda algebra, x: algebra.apply(sympy.Pow, x, sympy.S.Half),
+    "sin": lambda algebra, x: algebra.apply(sympy.sin, x),
+    "cos": lambda algebra, x: algebra.apply(sympy.cos, x),
+    "tan": lambda algebra, x: algebra.apply(sympy.tan, x),
+    "tanh": lambda algebra, x: algebra.apply(sympy.tanh, x),
+    "abs": lambda _, x: absolute(x),
+    "sign": lambda _, x: sign(x),
+    "floor": lambda _, x: Floor(x),
+    "ceil": lambda _, x: -Floor(-x),
+    "round": lambda _, x: Round(x),
 }
-FUNCTIONS = (*_SMOOTH, "sqrt", "abs", "min", "max", "where", "increment")
+FUNCTIONS = (*_OF_ONE_ARGUMENT, "mod", "min", "max", "where", "increment")
+_WITH_TWO_ARGUMENTS = {
+    "log": " For the base b, write log(x) / log(b).",
+    "round": " For two decimals, write round(100 * x) / 100.",
+}
 
 
 class Formula:
@@ -70,6 +102,8 @@ class Formula:
                 return self._chain(node, depth, sympy.Add, ast.Add, ast.Sub)
             case ast.BinOp(op=ast.Mult() | ast.Div()):
                 return self._chain(node, depth, sympy.Mul, ast.Mult, ast.Div)
+            case ast.BinOp(left, ast.Mod(), right):
+                return self._remainder(self._visit(left, depth), self._visit(right, depth))
             case ast.BinOp(left, ast.Pow(), right):
                 return self._apply(sympy.Pow, self._visit(left, depth), self._visit(right, depth))
             case ast.Call(ast.Name("increment")):
@@ -77,7 +111,10 @@ class Formula:
             case ast.Call(args=arguments, keywords=[]) if name := syntax.called(node):
                 return self._call(name, arguments, depth)
         hints: dict[type, str] = {
-            ast.Compare: "A comparison belongs in where(a < b, x, y).",
+            **dict.fromkeys(
+                (ast.Compare, ast.BoolOp, ast.UnaryOp),
+                "A comparison belongs in where(a < b, x, y).",
+            ),
             ast.Tuple: "Write decimals with a point, and no comma between thousands.",
             ast.Call: 'Write products with "*", and the arguments of functions without names.',
         }
@@ -133,13 +170,19 @@ class Formula:
             if len(arguments) < 2:
                 raise ModelError(f"{name} takes two or more arguments, in {quote(self.text)}.")
             return self._extreme(name, arguments)
+        if name == "mod":
+            if len(arguments) != 2:
+                raise ModelError(f"mod takes two arguments, in {quote(self.text)}.")
+            return self._remainder(*arguments)
         if len(arguments) != 1:
-            raise ModelError(f"{name} takes one argument, in {quote(self.text)}.")
-        if name == "abs":
-            return self._scope.algebra.tidy(absolute(*arguments))
-        if name == "sqrt":
-            return self._apply(sympy.Pow, *arguments, sympy.S.Half)
-        return self._apply(_SMOOTH[name], *arguments)
+            hint = _WITH_TWO_ARGUMENTS.get(name, "")
+            raise ModelError(f"{name} takes one argument, in {quote(self.text)}.{hint}")
+        return self._scope.algebra.tidy(_OF_ONE_ARGUMENT[name](self._scope.algebra, *arguments))
+
+    def _remainder(self, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+        if b == 0:
+            raise ZeroDivisionError
+        return self._apply(Mod, a, b)
 
     def _increment(self, call: ast.Call, depth: int) -> sympy.Expr:
         match call.args, call.keywords:
@@ -164,11 +207,34 @@ class Formula:
         return self._scope.algebra.tidy(minimum(*halves) if name == "min" else maximum(*halves))
 
     def _where(self, nodes: list[ast.expr], depth: int) -> sympy.Expr:
-        usage = f"write where(a < b, x, y), with one of < <= > >=. Found {quote(self.text)}."
-        if len(nodes) != 3 or not isinstance(condition := nodes[0], ast.Compare):
-            raise ModelError(usage)
+        if len(nodes) != 3:
+            raise self._not_a_condition()
+        condition, *branches = nodes
+        return self._select(condition, *(self._visit(each, depth) for each in branches), depth)
+
+    def _select(
+        self, condition: ast.expr, result: sympy.Expr, otherwise: sympy.Expr, depth: int
+    ) -> sympy.Expr:
+        if depth > limits.EXPRESSION_DEPTH:
+            raise syntax.too_deep()
+        match condition:
+            case ast.UnaryOp(ast.Not(), operand):
+                return self._select(operand, otherwise, result, depth + 1)
+            case ast.BoolOp(joint, parts):
+                # Counting the parts that hold repeats neither branch, as nested choices would.
+                truths = (self._select(x, sympy.S.One, sympy.S.Zero, depth + 1) for x in parts)
+                too_few = number(len(parts) - 1 if isinstance(joint, ast.And) else 0)
+                return self._apply(
+                    Where, too_few, self._apply(sympy.Add, *truths), result, otherwise
+                )
+            case ast.Compare():
+                return self._compare(condition, result, otherwise, depth)
+        raise self._not_a_condition()
+
+    def _compare(
+        self, condition: ast.Compare, result: sympy.Expr, otherwise: sympy.Expr, depth: int
+    ) -> sympy.Expr:
         sides = [self._visit(side, depth) for side in (condition.left, *condition.comparators)]
-        result, otherwise = self._visit(nodes[1], depth), self._visit(nodes[2], depth)
         for operator, (a, b) in zip(condition.ops, pairwise(sides), strict=True):
             match operator:
                 case ast.Lt():
@@ -180,8 +246,14 @@ class Formula:
                 case ast.GtE():
                     result = self._apply(Where, a, b, otherwise, result)
                 case _:
-                    raise ModelError(usage)
+                    raise self._not_a_condition(" For whole numbers, a == b is abs(a - b) < 0.5.")
         return result
+
+    def _not_a_condition(self, hint: str = "") -> ModelError:
+        return ModelError(
+            'write where(a < b, x, y), with one of < <= > >=, and join comparisons with "and", '
+            f'"or" and "not". Found {quote(self.text)}.{hint}'
+        )
 
     def _unknown_function(self, name: str) -> str:
         if name in PRIORS or name in OBSERVATIONS:

@@ -21,34 +21,52 @@ PRIORS: dict[str, tuple[str, ...]] = {
     "InverseGamma": ("shape", "scale"),
     "Beta": ("a", "b"),
     "StudentT": ("df", "location", "scale"),
+    "Cauchy": ("location", "scale"),
+    "HalfCauchy": ("scale",),
+    "LogitNormal": ("mean", "sd"),
 }
 
-OBSERVATIONS: dict[str, tuple[str, ...]] = {
-    **{family: PRIORS[family] for family in ("Normal", "LogNormal", "StudentT", "Gamma")},
+_PLAIN_COUNTS = {
     "Poisson": ("mean",),
     "NegativeBinomial": ("mean", "size"),
+    "Bernoulli": ("p",),
     "Binomial": ("n", "p"),
+    "BetaBinomial": ("n", "a", "b"),
+    "RoundedNormal": ("mean", "sd"),
+}
+
+# Those with a density, for which a cell such as <0.1 gives the probability of a range.
+CENSORABLE = ("Normal", "LogNormal", "StudentT", "Gamma", "Beta")
+
+OBSERVATIONS: dict[str, tuple[str, ...]] = {
+    **{family: PRIORS[family] for family in CENSORABLE},
+    **_PLAIN_COUNTS,
+    "ZeroInflated": ("p_zero", "count"),
     "Exact": ("value",),
     "MvNormal": ("mean", "covariance"),
 }
 
+# Once read, ZeroInflated(p_zero, Poisson(mean)) is ZeroInflatedPoisson(p_zero, mean).
+INFLATED = {f"ZeroInflated{family}": family for family in _PLAIN_COUNTS}
+COUNTS = (*_PLAIN_COUNTS, *INFLATED)
+
 _LARGEST_COUNT = 1e18  # NumPy draws counts as 64-bit integers
 
 
-def support(prior: Prior) -> tuple[float, float]:
-    """The lowest and highest values that `prior` allows."""
+def support(prior: Prior) -> tuple[Any, Any]:
+    """The lowest and highest values that `prior` allows: floats, or else its own arguments."""
     match prior.family:
-        case "Normal" | "StudentT":
+        case "Normal" | "StudentT" | "Cauchy":
             return -math.inf, math.inf
         case "TruncatedNormal" | "Uniform" | "LogUniform":
             return prior.arguments[-2], prior.arguments[-1]
-        case "Beta":
+        case "Beta" | "LogitNormal":
             return 0.0, 1.0
     return 0.0, math.inf
 
 
 def frozen(prior: Prior) -> Any:
-    """`prior` as a frozen `scipy.stats` distribution."""
+    """A `prior` whose arguments are numbers, as a frozen `scipy.stats` distribution."""
     from scipy import stats
 
     match prior.family, prior.arguments:
@@ -74,6 +92,12 @@ def frozen(prior: Prior) -> Any:
             return stats.beta(a, b)
         case "StudentT", (df, location, scale):
             return stats.t(df, location, scale)
+        case "Cauchy", (location, scale):
+            return stats.cauchy(location, scale)
+        case "HalfCauchy", (scale,):
+            return stats.halfcauchy(scale=scale)
+        case "LogitNormal", (mean, sd):
+            return stats.johnsonsb(-mean / sd, 1 / sd)
     raise ValueError(f"not a prior: {prior}")
 
 
@@ -99,7 +123,15 @@ def draw_observation(
 
 def _in_range(family: str, arguments: list[np.ndarray]) -> np.ndarray | bool:
     match family, arguments:
-        case "Normal" | "LogNormal", (_, sd):
+        case _, (p_zero, *others) if family in INFLATED:
+            return (p_zero >= 0) & (p_zero <= 1) & _in_range(INFLATED[family], others)
+        case "Beta", (a, b):
+            return (a >= 0) & (b >= 0) & (a + b > 0)
+        case "Bernoulli", (p,):
+            return (p >= 0) & (p <= 1)
+        case "BetaBinomial", (n, a, b):
+            return (np.rint(n) >= 0) & (n < _LARGEST_COUNT) & _in_range("Beta", [a, b])
+        case "Normal" | "LogNormal" | "RoundedNormal", (_, sd):
             return sd >= 0
         case "StudentT", (df, _, scale):
             return (df > 0) & (scale >= 0)
@@ -131,6 +163,20 @@ def _draw_scalar(family: str, arguments: list[np.ndarray], rng: np.random.Genera
             return _draw_poisson(mean * (rng.standard_gamma(size) / size), rng)
         case "Binomial", (n, p):
             return rng.binomial(np.rint(n).astype(np.int64), p)
+        case "Beta", (a, b):
+            inside = rng.beta(np.where(a > 0, a, 1.0), np.where(b > 0, b, 1.0))
+            # A draw that rounded onto 0 or 1 would be refused as data.
+            inside = np.clip(inside, np.finfo(float).tiny, np.nextafter(1, 0))
+            return np.select([a == 0, b == 0], [0.0, 1.0], inside)
+        case "Bernoulli", (p,):
+            return rng.binomial(1, p)
+        case "BetaBinomial", (n, a, b):
+            return _draw_scalar("Binomial", [n, _draw_scalar("Beta", [a, b], rng)], rng)
+        case "RoundedNormal", _:
+            return np.maximum(np.floor(_draw_scalar("Normal", arguments, rng) + 0.5), 0.0)
+        case _, (p_zero, *others) if family in INFLATED:
+            counts = _draw_scalar(INFLATED[family], others, rng)
+            return np.where(rng.random(counts.shape) < p_zero, 0.0, counts)
         case "Exact", (value,):
             return value
     raise ValueError(f"not an observation: {family} with {len(arguments)} arguments")

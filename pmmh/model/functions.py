@@ -1,10 +1,18 @@
-"""Piecewise functions that SymPy can differentiate but does not try to simplify.
+"""Functions that SymPy can differentiate but does not try to simplify.
 
-Its own `Piecewise`, `Max` and `Abs` reason about their arguments, which can take minutes, and
-differentiate into step and delta functions.
+Its own `Piecewise`, `Max`, `Abs` and `floor` reason about their arguments, which can take minutes,
+and differentiate into step and delta functions.
 """
 
+import math
+import sys
+from collections.abc import Callable
+
 import sympy
+
+# A number this close to a whole one, relative to its size, is taken for it. Otherwise
+# floor(t / 49) would be 0 at t = 49, since 49 * (1 / 49) is a little under 1.
+ROUNDING = 4 * sys.float_info.epsilon
 
 
 class Where(sympy.Function):
@@ -25,6 +33,91 @@ class Where(sympy.Function):
         return Where(a, b, x.diff(symbol), y.diff(symbol))
 
 
+class _Real(sympy.Function):
+    """A function that is worked out in floats as soon as its arguments are numbers."""
+
+    @classmethod
+    def eval(cls, *arguments: sympy.Expr) -> sympy.Expr | None:
+        if not all(each.is_Number for each in arguments):
+            return None
+        try:
+            value = IN_FLOATS[cls](*map(float, arguments))
+        except (ArithmeticError, ValueError):
+            return sympy.nan
+        return sympy.Float(value) if value else sympy.S.Zero
+
+
+class Floor(_Real):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class Round(_Real):
+    """The nearest whole number, and of two the even one."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class Mod(_Real):
+    """a - b floor(a / b), which has the sign of b."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        a, b = self.args
+        return sympy.S.One if argindex == 1 else -Floor(a / b)
+
+
+class Log1p(_Real):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return 1 / (1 + self.args[0])
+
+
+class Expm1(_Real):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.exp(self.args[0])
+
+
+class Expit(_Real):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return self * Expit(-self.args[0])
+
+
+def _floor(x: float) -> float:
+    return round(x) - (round(x) - x > ROUNDING * abs(x))
+
+
+def _mod(a: float, b: float) -> float:
+    rest = a - b * _floor(a / b)
+    return 0.0 if abs(rest) <= 2 * ROUNDING * abs(a) else rest
+
+
+# Every function that an expression can hold, besides sums, products and `Where`.
+IN_FLOATS: dict[type, Callable[..., float]] = {
+    sympy.Pow: math.pow,
+    sympy.exp: math.exp,
+    sympy.log: math.log,
+    sympy.sin: math.sin,
+    sympy.cos: math.cos,
+    sympy.tan: math.tan,
+    sympy.tanh: math.tanh,
+    Floor: _floor,
+    Round: round,
+    Mod: _mod,
+    Log1p: math.log1p,
+    Expm1: math.expm1,
+    Expit: lambda x: math.exp(min(x, 0)) / (1 + math.exp(-abs(x))),
+}
+
+JUMPING = (Where, Floor, Round, Mod)
+
+
+def branch_of(node: sympy.Expr) -> sympy.Expr:
+    """For a node of a `JUMPING` type, a whole number that changes just where the node may jump."""
+    if isinstance(node, Where):
+        return Where(*node.args[:2], 1, 0)
+    return Floor(node.args[0] / node.args[1]) if isinstance(node, Mod) else node
+
+
 def minimum(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
     return Where(b, a, b, a)
 
@@ -35,3 +128,7 @@ def maximum(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
 
 def absolute(a: sympy.Expr) -> sympy.Expr:
     return Where(a, 0, -a, a)
+
+
+def sign(a: sympy.Expr) -> sympy.Expr:
+    return Where(a, 0, -1, Where(0, a, 1, 0))

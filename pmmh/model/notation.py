@@ -10,7 +10,7 @@ from pmmh.model.syntax import is_name, number_in
 
 _ARGUMENTS = PRIORS | OBSERVATIONS
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
-_SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly each binds
+_OR, _AND, _NOT, _SUM, _PRODUCT, _POWER, _ATOM = range(7)  # how tightly each binds
 _GREEK = {
     unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
     for letter in "αβγδεζηθικλμνξπρστυφχψω"
@@ -20,7 +20,7 @@ _GREEK = {
 class Text:
     """Plain text, as in a model file. Each method takes finished pieces, unless it takes `text`."""
 
-    def formula(self, node: ast.expr, binding: int = _SUM) -> str:
+    def formula(self, node: ast.expr, binding: int = _OR) -> str:
         """Write a tree that has been understood, in brackets if it binds less than `binding`."""
         piece, own = self._write(node)
         return piece if own >= binding else self.brackets(piece)
@@ -36,6 +36,16 @@ class Text:
 
     def operator(self, text: str) -> str:
         return {",": ", ", "negative": "-", "keyword": "="}.get(text, f" {text} ")
+
+    def connective(self, text: str) -> str:
+        return "not " if text == "not" else f" {text} "
+
+    def remainder(self, a: ast.expr, b: ast.expr) -> str:
+        return f"{self.formula(a, _PRODUCT)} % {self.formula(b, _POWER)}"
+
+    def rounded(self, text: str, piece: str) -> str:
+        """A call of floor or ceil."""
+        return self.call(text, piece)
 
     def row(self, *pieces: str) -> str:
         return "".join(pieces)
@@ -76,6 +86,16 @@ class Text:
                 return self.name(text), _ATOM
             case ast.UnaryOp(ast.USub(), operand):
                 return self.row(self.operator("negative"), self.formula(operand, _PRODUCT)), _SUM
+            case ast.UnaryOp(ast.Not(), operand):
+                return self.row(self.connective("not"), self.formula(operand, _ATOM)), _NOT
+            case ast.BoolOp(joint, parts):
+                word, binding = ("and", _AND) if isinstance(joint, ast.And) else ("or", _OR)
+                pieces = [self.formula(each, _NOT) for each in parts]
+                return self.row(self.connective(word).join(pieces)), binding
+            case ast.BinOp(a, ast.Mod(), b):
+                return self.remainder(a, b), _NOT  # in brackets within any arithmetic
+            case ast.Call(ast.Name("floor" | "ceil" as text), [argument]):
+                return self.rounded(text, self.formula(argument)), _ATOM
             case ast.UnaryOp(_, operand):
                 return self._write(operand)
             case ast.BinOp(base, ast.Pow(), exponent):
@@ -142,6 +162,16 @@ class MathML(Text):
             return '<mo lspace="0" rspace="0">=</mo>'
         return f"<mo>{html.escape(signs.get(text, text))}</mo>"
 
+    def connective(self, text: str) -> str:
+        before = "0" if text == "not" else "0.5em"
+        return f'<mo lspace="{before}" rspace="0.5em">{text}</mo>'
+
+    def remainder(self, a: ast.expr, b: ast.expr) -> str:
+        return self.row(self.formula(a, _PRODUCT), self.connective("mod"), self.formula(b, _POWER))
+
+    def rounded(self, text: str, piece: str) -> str:
+        return self.brackets(piece, "⌊⌋" if text == "floor" else "⌈⌉")
+
     def row(self, *pieces: str) -> str:
         return f"<mrow>{''.join(pieces)}</mrow>"
 
@@ -180,6 +210,15 @@ class LaTeX(Text):
     def operator(self, text: str) -> str:
         signs = {"*": r" \cdot ", "~": r" \sim ", "<=": r" \le ", ">=": r" \ge ", "keyword": "{=}"}
         return signs.get(text) or super().operator(text)
+
+    def connective(self, text: str) -> str:
+        return self.word(super().connective(text))
+
+    def remainder(self, a: ast.expr, b: ast.expr) -> str:
+        return rf"{self.formula(a, _PRODUCT)} \bmod {self.formula(b, _POWER)}"
+
+    def rounded(self, text: str, piece: str) -> str:
+        return rf"\left\l{text} {piece}\right\r{text} "
 
     def brackets(self, piece: str, pair: str = "()") -> str:
         return rf"\left{pair[0]}{piece}\right{pair[1]}"

@@ -8,7 +8,7 @@ from pmmh.model.messages import quote
 
 _NAMES = (
     *("norm", "lognorm", "halfnorm", "truncnorm", "uniform", "loguniform", "reciprocal"),
-    *("expon", "gamma", "invgamma", "beta", "t"),
+    *("expon", "gamma", "invgamma", "beta", "t", "cauchy", "halfcauchy"),
 )
 
 
@@ -44,6 +44,8 @@ def _translate(
     match name:
         case "norm":
             return "Normal", [location, scale]
+        case "cauchy":
+            return "Cauchy", [location, scale]
         case "t":
             return "StudentT", [*shape, location, scale]
         case "uniform":
@@ -60,6 +62,7 @@ def _translate(
     return {
         "lognorm": ("LogNormal", [math.log(scale), *shape]),
         "halfnorm": ("HalfNormal", [scale]),
+        "halfcauchy": ("HalfCauchy", [scale]),
         "expon": ("Exponential", [1 / scale]),
         "gamma": ("Gamma", [*shape, 1 / scale]),
         "invgamma": ("InverseGamma", [*shape, scale]),

@@ -4,6 +4,7 @@ import ast
 import math
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 from pmmh import limits
 from pmmh.errors import ModelError
@@ -14,7 +15,7 @@ NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 _TOKEN = re.compile(
-    rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<operator>\*\*|[<>=]=|[-+*/^()\[\],<>=])|\S"
+    rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<operator>\*\*|[<>=]=|[-+*/%^()\[\],<>=])|\S"
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 
@@ -93,7 +94,8 @@ def _with_placeholders(text: str, amounts: bool) -> tuple[str, dict[str, str]]:
     """Hide names and numbers from Python, which reserves `lambda` and rejects `007`."""
     words: list[str] = []
     leaves: dict[str, str] = {}
-    for kind, word in _tokens(text, amounts):
+    tokens = [*_tokens(text, amounts), ("end", "")]
+    for (kind, word), (next_kind, following) in pairwise(tokens):
         if kind is None:
             raise ModelError(
                 f"unexpected {quote(word)} in {quote(text)}. "
@@ -101,7 +103,14 @@ def _with_placeholders(text: str, amounts: bool) -> tuple[str, dict[str, str]]:
             )
         if kind == "number" and math.isinf(float(word)):
             raise ModelError(f"the number {quote(word)} is too large. The largest is about 1e308.")
-        if kind == "operator":
+        # The words of logic are names too, wherever a name can stand.
+        after_value = bool(words) and words[-1][0] in "_)]"
+        if word == "not":
+            is_logic = following == "(" or next_kind not in ("operator", "end")
+            is_logic = is_logic and not after_value and following not in ("and", "or")
+        else:
+            is_logic = after_value and word in ("and", "or")
+        if kind == "operator" or is_logic:
             words.append("**" if word == "^" else word)
         else:
             words.append(f"_{len(leaves)}")

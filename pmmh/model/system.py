@@ -106,6 +106,7 @@ class System:
     observations: tuple[Observation, ...]
     events: tuple[Event, ...] = ()  # in the order in which those at one time run
     discrete: bool = False  # the Euler chain at `dt` is the model itself
+    censored: frozenset[str] = frozenset()  # the columns in which the data have cells like <0.1
     doubts: tuple[Doubt, ...] = ()
     dates: tuple[str, ...] = ()  # those in its expressions, as written
     origin: datetime | None = None  # from which they are counted

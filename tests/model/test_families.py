@@ -20,6 +20,8 @@ SCIPY_PRIORS = [
     (stats.invgamma(3, scale=4), "InverseGamma", (3, 4)),
     (stats.beta(2, b=5), "Beta", (2, 5)),
     (stats.t(4, 1, 2), "StudentT", (4, 1, 2)),
+    (stats.cauchy(1, 2), "Cauchy", (1, 2)),
+    (stats.halfcauchy(scale=2), "HalfCauchy", (2,)),
 ]
 
 
@@ -28,7 +30,7 @@ def prior_of(value):
 
 
 def test_every_prior_family_is_covered():
-    assert {family for _, family, _ in SCIPY_PRIORS} == set(PRIORS)
+    assert {family for _, family, _ in SCIPY_PRIORS} == set(PRIORS) - {"LogitNormal"}
 
 
 @pytest.mark.parametrize(("reference", "family", "arguments"), SCIPY_PRIORS)
