@@ -8,7 +8,7 @@ parabola is laid through them. So a site needs nothing of a family but its densi
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +64,8 @@ def independent(expressions: tuple[sympy.Expr, ...], system: System) -> tuple[sy
     state = [max(x.lower, min(x.upper - 1, 0)) + rng.uniform(0.2, 0.4) for x in system.states]
     point = Equations(system, constants).at(state, 0.3, covariates)
     symbols = [each.symbol for each in system.states]
-    kept, directions = [], []
+    kept: list[sympy.Expr] = []
+    directions: list[np.ndarray] = []
     for expression in (x for x in dict.fromkeys(expressions) if x.has(*symbols)):
         with np.errstate(all="ignore"):
             gradient = point.gradient(expression).astype(float)
@@ -109,15 +110,14 @@ def fit_sites(
             levels[j, k] += math.prod(weights) / weights[j] * value
     rows = []
     for axis, three in zip(axes, levels, strict=True):
-        root, peak = parabola(*three, THREE_POINTS[-1][0], _LEAST_CURVATURE)
+        root, peak = parabola(three, THREE_POINTS[-1][0], _LEAST_CURVATURE)
         rows.append([*(root * axis.slopes), peak + root * (axis.slopes @ mean)])
     return linalg.matrix(rows, len(mean) + 1)
 
 
-def parabola(
-    left: Scalar, centre: Scalar, right: Scalar, reach: float, least: float
-) -> tuple[Scalar, Scalar]:
+def parabola(levels: Iterable[Scalar], reach: float, least: float) -> tuple[Scalar, Scalar]:
     """r and p in −½ (p − r ξ)², from a log density at ξ = −reach, 0 and reach; or zeros."""
+    left, centre, right = levels
     left, right = (ops.where(x > -np.inf, x - centre, -np.inf) for x in (left, right))
     lowest = -ops.maximum(left, right) - _MOST_CURVATURE * reach**2
     left, right = ops.maximum(left, lowest), ops.maximum(right, lowest)

@@ -102,7 +102,7 @@ def _from_density(
     nudge = _NUDGE * (abs(h) + 10 * _NUDGE)
     move = slopes * (nudge / (slopes @ slopes))
     levels = (log_density(point.state + side * move) for side in (-1, 0, 1))
-    root, peak = parabola(*levels, reach=1.0, least=0.0)
+    root, peak = parabola(levels, reach=1.0, least=0.0)
     sd = nudge / root
     return ops.where(root > 0, h + sd * peak, h), ops.where(root > 0, sd * sd, _UNKNOWN)
 
@@ -176,12 +176,14 @@ def linearise(equations: Equations, row: Port, state: np.ndarray, *, soft: bool 
         elif observation.family == "Exact":
             covariance[i, i] = row["slack"][i] + (row["trace_of_noise"][i] if soft else 0.0)
         else:
-            guess = _stand_in(observation, locations[i], point, values[i], soft)
-            if guess is None or _is_censored(observation, system):
+            usual = _stand_in(observation, locations[i], point, values[i], soft)
+            if usual is None or _is_censored(observation, system):
                 density = log_density_of(observation, equations, row)
                 fitted = _from_density(density, locations[i], point)
-                guess = ops.choose(row["censored"][i] == 0, guess, fitted) if guess else fitted
-            values[i], covariance[i, i] = guess
+                pair = ops.choose(row["censored"][i] == 0, usual, fitted) if usual else fitted
+                values[i], covariance[i, i] = pair
+            else:
+                values[i], covariance[i, i] = usual
 
     matrix = np.zeros((len(values), len(state)), dtype=object)
     aims = [flag > 0 for flag in row["aim"]]

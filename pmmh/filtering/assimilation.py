@@ -131,7 +131,9 @@ def _weighed(
 ) -> list[Node]:
     """Nodes on the first axis, times three on each other, with the density in their weights."""
     weighed = []
-    for node, *others in itertools.product(nodes, *[THREE_POINTS] * (len(axes) - 1)):
+    for node, others in itertools.product(
+        nodes, itertools.product(THREE_POINTS, repeat=len(axes) - 1)
+    ):
         position = [*node.position, *(x for x, _ in others)]
         state = mean + sum(x * axis.move for x, axis in zip(position, axes, strict=True))
         weight = node.weight * math.prod(w for _, w in others)
