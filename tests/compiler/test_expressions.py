@@ -2,6 +2,7 @@
 
 import mpmath as mp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -103,7 +104,9 @@ def test_an_overflowing_logistic_has_the_likelihood_of_its_plain_form():
     )
     # The drift is 1 in the 19 steps from t = 1.1, so x(3) is Normal(1.9, 0.27).
     expected = -0.5 * (0.1**2 / 0.28 + np.log(2 * np.pi * 0.28))
-    estimate = pmmh.log_likelihood(model, {"time": [3], "y": [2.0]}, {}, proposal="guided", seed=1)
+    estimate = pmmh.log_likelihood(
+        model, pd.DataFrame({"time": [3], "y": [2.0]}), {}, proposal="guided", seed=1
+    )
     assert_allclose(estimate, expected, atol=1e-6)
 
 
@@ -139,7 +142,6 @@ def test_logic_is_as_in_python(condition, evaluate):
 
 def test_the_new_words_are_still_names(evaluate):
     values = {"floor": 2, "mod": 3, "and": 5, "or": 7, "not": 11, "sign": 13}
-    text = (
-        "floor * floor(x) + mod + and * or - not - sign + where(not not < and and or > and, 1, 0)"
-    )
+    text = "floor * floor(x) + mod + and * or - not - sign"
+    text += " + where(not not < and and or > and, 1, 0)"
     assert evaluate(text, [1.5], **values)[0] == [2 + 3 + 35 - 11 - 13 + 1]

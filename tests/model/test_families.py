@@ -4,7 +4,7 @@ from scipy import stats
 
 from pmmh.errors import ModelError
 from pmmh.model import Model, system_of
-from pmmh.model.families import OBSERVATIONS, PRIORS, draw_observation, frozen, support
+from pmmh.model.families import INFLATED, OBSERVATIONS, PRIORS, draw_observation, frozen, support
 
 DRAWS = 40_000
 SCIPY_PRIORS = [
@@ -107,10 +107,11 @@ def test_draws_at_the_edges(family, arguments, expected):
     np.testing.assert_array_equal(draws, expected)
 
 
-@pytest.mark.parametrize("family", OBSERVATIONS)
+@pytest.mark.parametrize("family", sorted({*OBSERVATIONS, *INFLATED} - {"ZeroInflated"}))
 def test_no_arguments_raise(family):
     values = [np.nan, np.inf, -1, -0.0, 0, 1e-320, 0.5, 1e300]
-    grid = np.meshgrid(*[values] * len(OBSERVATIONS[family]))
+    count = len(OBSERVATIONS[INFLATED.get(family, family)]) + (family in INFLATED)
+    grid = np.meshgrid(*[values] * count)
     draws = draw_observation(family, grid, np.random.default_rng(1))[..., 0]
     assert np.isnan(draws[~np.isfinite(grid).all(axis=0)]).all()
     assert np.isfinite(draws[(np.array(grid) == 0.5).all(axis=0)]).all()
