@@ -18,7 +18,7 @@ def live_values(graph: Graph) -> list[Value]:
     return [value for value in graph.values if value.index in needed]
 
 
-def _type(dtype: str, vector: bool) -> str:
+def type_of(dtype: str, vector: bool) -> str:
     return f"<{LANES} x {dtype}>" if vector else dtype
 
 
@@ -33,7 +33,9 @@ def _literal(number: float, dtype: str) -> str:
     return "0x" + struct.pack(">d", number).hex()
 
 
-class _Writer:
+class Writer:
+    """The instructions of one function: those run `once`, and those in its `loop` over groups."""
+
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self.once: list[str] = []
@@ -47,7 +49,7 @@ class _Writer:
         return name
 
     def broadcast(self, name: str, dtype: str, in_loop: bool) -> str:
-        kind = _type(dtype, True)
+        kind = type_of(dtype, True)
         first = self.instruction(in_loop, f"insertelement {kind} poison, {dtype} {name}, i32 0")
         everywhere = f"<{LANES} x i32> zeroinitializer"
         return self.instruction(
@@ -69,7 +71,7 @@ class _Writer:
         return self.names[value.index, vector]
 
     def typed(self, value: Value, vector: bool) -> str:
-        return f"{_type(value.dtype, vector)} {self.name(value, vector)}"
+        return f"{type_of(value.dtype, vector)} {self.name(value, vector)}"
 
     def address(self, port: Port, slot: int) -> str:
         base = f"%port{port.index}"
@@ -82,7 +84,7 @@ class _Writer:
 
     def compute(self, value: Value) -> str:
         op, vector = value.op, value.varying
-        kind = _type(value.dtype, vector)
+        kind = type_of(value.dtype, vector)
         if op == "call":
             return self.call(value)
         operands = [self.typed(each, vector) for each in value.inputs]
@@ -118,18 +120,18 @@ class _Writer:
         if not value.varying:
             return self.instruction(False, f"call double @pmmh_{name}({arguments}, i32 0)")
         self.declarations.add(_lane_by_lane(name, count))
-        return self.instruction(True, f"call {_type('double', True)} @each_{name}({arguments})")
+        return self.instruction(True, f"call {type_of('double', True)} @each_{name}({arguments})")
 
 
 def _lane_by_lane(name: str, count: int) -> str:
     """A function of vectors that calls a scalar one, unless its first argument is all NaN."""
-    kind = _type("double", True)
+    kind = type_of("double", True)
     inputs = range(count)
     vectors = ", ".join(f"{kind} %x{i}" for i in inputs)
     return f"""define internal {kind} @each_{name}({vectors}) nounwind {{
 entry:
 %numbers = fcmp ord {kind} %x0, %x0
-%mask = bitcast {_type("i1", True)} %numbers to i{LANES}
+%mask = bitcast {type_of("i1", True)} %numbers to i{LANES}
 %none = icmp eq i{LANES} %mask, 0
 br i1 %none, label %done, label %loop
 loop:
@@ -147,9 +149,23 @@ ret {kind} %result
 }}"""
 
 
+def loop_over_groups(body: list[str]) -> list[str]:
+    """Leave the block `once`, run `body` for each `%group`, and open the block `done`."""
+    return [
+        "br label %loop",
+        "loop:",
+        "%group = phi i64 [0, %once], [%following, %loop]",
+        *body,
+        "%following = add i64 %group, 1",
+        "%more = icmp slt i64 %following, %groups",
+        "br i1 %more, label %loop, label %done",
+        "done:",
+    ]
+
+
 def emit(graph: Graph) -> str:
     """Return a module that defines `void kernel(i64 groups, ptr port0, ...)`, for groups ≥ 1."""
-    writer = _Writer(graph)
+    writer = Writer(graph)
     for value in live_values(graph):
         if value.inputs:  # loads and constants wait for their first use, to spare registers
             writer.name(value, value.varying)
@@ -167,14 +183,7 @@ def emit(graph: Graph) -> str:
             f"define void @kernel(i64 %groups{ports}) nounwind {{",
             "once:",
             *writer.once,
-            "br label %loop",
-            "loop:",
-            "%group = phi i64 [0, %once], [%following, %loop]",
-            *writer.loop,
-            "%following = add i64 %group, 1",
-            "%more = icmp slt i64 %following, %groups",
-            "br i1 %more, label %loop, label %done",
-            "done:",
+            *loop_over_groups(writer.loop),
             *after,
             "ret void",
             "}",

@@ -6,22 +6,31 @@ import hashlib
 import re
 import threading
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import llvmlite
 import numpy as np
 from llvmlite import binding as llvm
 from scipy.special import cython_special
 
-from pmmh.compiler import cache
+from pmmh.compiler import cache, pieces
 from pmmh.compiler.emit import emit, live_values
 from pmmh.compiler.ports import LANES
 from pmmh.compiler.trace import Graph, Value
 
-# Past this many lines, LLVM's careful scheduling takes far longer than it gives back.
-_LARGE_KERNEL = 30_000
+# Optimised code is two or three times as fast. Past this many lines, it takes too long to make.
+_LARGE_KERNEL = 400_000
 
 _lock = threading.Lock()
 _addresses: dict[str, int] = {}
+
+
+class Target(NamedTuple):
+    """A system and a processor, in LLVM's words."""
+
+    triple: str
+    cpu: str
+    features: str = ""
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Kernel:
     def of(cls, graph: Graph) -> "Kernel":
         live = live_values(graph)
         return cls(
-            emit(graph),
+            emit(graph) if len(live) <= pieces.LARGEST_WHOLE else pieces.emit(graph),
             call_cost=sum(_cost(value) for value in live if not value.varying) / 2,
             group_cost=sum(_cost(value) for value in live if value.varying),
         )
@@ -52,15 +61,20 @@ class Kernel:
     def address(self) -> int:
         with _lock:
             if self.code not in _addresses:
-                _addresses[self.code] = _load(self.code)
+                _addresses[self.code] = _load(self)
             return _addresses[self.code]
 
     def __call__(self, groups: int, *ports: np.ndarray) -> None:
         signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * len(ports))
         signature(self.address)(groups, *(port.ctypes.data for port in ports))
 
-    def assembly(self) -> str:
-        return _machine(self.code).emit_assembly(_parse(self.code))
+    def assembly(self, target: Target | None = None) -> str:
+        target = target or _host()
+        return _machine(self.code, target).emit_assembly(_parse(self.code, target))
+
+    def object_code(self, target: Target, symbol: str = "kernel") -> bytes:
+        code = self.code.replace("@kernel(", f"@{symbol}(")
+        return _machine(code, target).emit_object(_parse(code, target))
 
 
 def _cost(value: Value) -> float:
@@ -72,53 +86,60 @@ def _cost(value: Value) -> float:
 
 
 @functools.cache
-def _host() -> tuple[str, str, str]:
+def _host() -> Target:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return (
-        llvm.get_process_triple(),
-        llvm.get_host_cpu_name(),
-        llvm.get_host_cpu_features().flatten(),
-    )
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system, and the name implies them
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def _machine(code: str) -> llvm.TargetMachine:
-    triple, cpu, features = _host()
-    return llvm.Target.from_triple(triple).create_target_machine(
-        cpu=cpu,
-        features=features,
+def _machine(code: str, target: Target) -> llvm.TargetMachine:
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.cpu,
+        features=target.features,
         opt=0 if code.count("\n") > _LARGE_KERNEL else 2,
-        reloc="static" if triple.startswith("x86") else "default",
+        reloc="static" if target.triple.startswith("x86") else "default",
         codemodel="jitdefault",
         jit=True,
     )
 
 
-def _parse(code: str) -> llvm.ModuleRef:
+def _parse(code: str, target: Target) -> llvm.ModuleRef:
     module = llvm.parse_assembly(code)
-    module.triple = _host()[0]
+    module.triple = target.triple
     module.verify()
     return module
 
 
 @functools.cache
 def _engine() -> llvm.ExecutionEngine:
-    return llvm.create_mcjit_compiler(_parse(""), _machine(""))
+    return llvm.create_mcjit_compiler(_parse("", _host()), _machine("", _host()))
 
 
-def _load(code: str) -> int:
+def _load(kernel: Kernel) -> int:
     """The key is the code itself, so an edited model or plug-in can never meet a stale kernel."""
-    key = hashlib.sha256(repr((code, llvmlite.__version__, _host())).encode()).hexdigest()[:40]
+    identity = repr((kernel.code, llvmlite.__version__, _host()))
+    key = hashlib.sha256(identity.encode()).hexdigest()[:40]
     symbol = f"kernel_{key}"
     compiled = cache.read(key)
     if compiled is None:
-        compiled = _machine(code).emit_object(_parse(code.replace("@kernel(", f"@{symbol}(")))
+        compiled = kernel.object_code(_host(), symbol)
         cache.write(key, compiled)
-    for name in set(re.findall(r"@pmmh_(\w+)", code)):
-        llvm.add_symbol(f"pmmh_{name}", _special_function(name))
+    for name in set(re.findall(r"@pmmh_(\w+)", kernel.code)):
+        llvm.add_symbol(f"pmmh_{name}", _outside_function(name))
     _engine().add_object_file(llvm.ObjectFileRef.from_data(compiled))
     _engine().finalize_object()
     return _engine().get_function_address(symbol)
+
+
+def _outside_function(name: str) -> int:
+    """The address of a function in Python's C interface or in SciPy's."""
+    if name.startswith("Py"):
+        return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
+    return _special_function(name)
 
 
 @functools.cache
