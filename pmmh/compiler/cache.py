@@ -19,26 +19,26 @@ def folder(name: str) -> Path | None:
     return root / name
 
 
-def read(key: str) -> bytes | None:
+def read(key: str, section: str = "kernels") -> bytes | None:
     """The code stored under `key`, if it is there and whole."""
-    if (kernels := folder("kernels")) is None:
+    if (place := folder(section)) is None:
         return None
     try:
-        stored = (kernels / key).read_bytes()
+        stored = (place / key).read_bytes()
     except OSError:
         return None
     checksum, code = stored[:32], stored[32:]
     return code if hashlib.sha256(code).digest() == checksum else None
 
 
-def write(key: str, code: bytes) -> None:
+def write(key: str, code: bytes, section: str = "kernels") -> None:
     """Store by renaming, so that a concurrent process sees all of a file or none."""
-    if (kernels := folder("kernels")) is None:
+    if (place := folder(section)) is None:
         return
-    draft = kernels / f"{key}.{uuid.uuid4().hex}"
+    draft = place / f"{key}.{uuid.uuid4().hex}"
     with contextlib.suppress(OSError):
         try:
             draft.write_bytes(hashlib.sha256(code).digest() + code)
-            draft.replace(kernels / key)
+            draft.replace(place / key)
         finally:
             draft.unlink(missing_ok=True)

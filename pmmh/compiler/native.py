@@ -2,13 +2,17 @@
 
 import functools
 import hashlib
+import pickle
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite
 import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import caching, cgutils, serialize, types
+from numba.core.compiler import CompileResult
 from numba.extending import intrinsic
 
 from pmmh.compiler import cache
@@ -31,31 +35,47 @@ def loop_files() -> list[Path]:
 
 
 @functools.cache
-def _cache_folder() -> Path | None:
-    """numba notices an edit to a function's own file only, so key the folder by all it may use."""
-    digest = hashlib.sha256(numba.__version__.encode())
+def _cache_section() -> str:
+    """A loop takes in the code of those that it calls, so key the folder by all that it may use."""
+    versions = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
+    digest = hashlib.sha256(repr(versions).encode())
     for file in loop_files():
         digest.update(file.read_bytes())
-    return cache.folder(f"loops-{digest.hexdigest()[:16]}")
+    return f"loops-{digest.hexdigest()[:16]}"
 
 
 def is_first_use() -> bool:
     """Whether no loop has been compiled into the cache yet."""
-    folder = _cache_folder()
-    return folder is not None and not any(folder.rglob("*.nbi"))
+    folder = cache.folder(_cache_section())
+    return folder is not None and not any(folder.glob("*"))
+
+
+class _LoopCache(caching.NullCache):
+    """Keeps a loop in our cache. numba's own fails on a damaged file, and on a full disk."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = function.__module__, function.__qualname__
+        self.source = Path(function.__code__.co_filename).read_bytes()
+        self.section = _cache_section()
+
+    def key(self, argument_types: Any, codegen: Any) -> str:
+        identity = self.name, self.source, str(argument_types), codegen.magic_tuple()
+        return hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        stored = cache.read(self.key(sig, target_context.codegen()), self.section)
+        return stored and CompileResult._rebuild(target_context, *pickle.loads(stored))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if not cres.library.has_dynamic_globals:  # those are addresses in this process
+            cache.write(self.key(sig, cres.codegen), serialize.dumps(cres._reduce()), self.section)
 
 
 def entry_point(function: Function) -> Function:
     """Compile a loop that Python calls, and keep it on disk where that is possible."""
     compiled = numba.njit(**_OPTIONS)(function)
-    if (folder := _cache_folder()) is not None:
-        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            compiled.enable_caching()
-        except RuntimeError:  # nowhere to write
-            pass
-        finally:
-            numba.config.CACHE_DIR = users_folder
+    compiled._cache = _LoopCache(function)
     return compiled
 
 
