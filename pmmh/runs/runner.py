@@ -47,7 +47,7 @@ def run_sampler(
     file = None if checkpoint is None else Checkpoint(checkpoint, system, series, options)
     warm = file.load() if file else None
 
-    with open_pool(executor, cores) as pool:
+    with open_pool(executor, cores, checkpoint) as pool:
         if progressbar and is_first_use():
             print("Compiling the sampler. This takes a while, and is done once.", file=sys.stderr)
         if warm is None:

@@ -1,11 +1,8 @@
 """Whole jobs as tasks, for work that is many small runs. They may carry a user's own code."""
 
-import contextlib
 import functools
-import site
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     CancelledError,
@@ -18,6 +15,7 @@ from typing import Any
 
 import cloudpickle
 
+from pmmh.runs.packing import pack
 from pmmh.sampling.driver import Pool
 
 _thread = threading.local()
@@ -43,8 +41,7 @@ def run_tasks(
     if isinstance(pool.executor, ThreadPoolExecutor):
         job = functools.partial(_run_on_thread, job, abandoned)
     else:
-        with _users_modules_by_value():
-            job = functools.partial(_run_packed, cloudpickle.dumps(job))
+        job = functools.partial(_run_packed, pack(job))
     futures: list[Future] = []
     try:
         futures.extend(pool.executor.submit(job, each) for each in inputs)
@@ -81,26 +78,3 @@ _unpack = functools.lru_cache(maxsize=2)(cloudpickle.loads)
 
 def _run_packed(job: bytes, each: Any) -> Any:
     return _unpack(job)(each)
-
-
-@contextlib.contextmanager
-def _users_modules_by_value() -> Iterator[None]:
-    """A worker cannot import a module that lies beside the user's script, so send its code."""
-    installed = (*site.getsitepackages(), site.getusersitepackages())
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [
-        module
-        for name, module in list(sys.modules.items())
-        if name.partition(".")[0] not in {"pmmh", "__main__", *sys.stdlib_module_names}
-        and name not in registered
-        and isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
-        and not file.startswith(installed)
-        and module.__name__ == name
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
