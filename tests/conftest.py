@@ -1,6 +1,7 @@
 """Fixtures that tests in several folders share."""
 
 import runpy
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,13 @@ pytest.register_assert_rewrite("references")
 
 CHECKOUT = Path(__file__).parent.parent
 PROPOSALS = ["fs", "mdb", "rb-ode", "rb-lna", "rbbar-ode", "rbbar-lna", "guided", "plug-in"]
+
+
+def pytest_configure():
+    # A shell's background job starts with Ctrl-C ignored, and passes that on to its children.
+    # Tests send it, to this process and to commands that they start.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
