@@ -68,6 +68,10 @@ class Conditioned:
         """w = a + C z."""
         return self._factor.backward(self._centre + self._factor.scales * z)
 
+    def normals_of(self, w: np.ndarray) -> np.ndarray:
+        """The z that `draw` turns into w."""
+        return (self._factor.unit.T @ w - self._centre) / self._factor.scales
+
     def in_normals(self, direction: np.ndarray) -> np.ndarray:
         """Cᵀ direction: how direction · w moves with z."""
         return self._factor.scales * self._factor.forward(direction)

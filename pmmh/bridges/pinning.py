@@ -1,59 +1,35 @@
-"""Steps that end on `Exact` observations.
+"""Steps that lead to `Exact` observations.
 
-The last step of an interval is conditioned on the observed values, and weighed by their density.
-A value on a state's bound says only that the state is at or past it, so it has a probability
-instead. Reaching a bound may also freeze other observed states, as the end of an epidemic freezes
-the susceptibles. Those must be pinned at the step that reaches it, which may be any step.
+As a rule the last step of an interval is pinned to the observed values, and weighed by their
+density. But what is observed may lose its noise before then. So paths are sorted by the last step
+in which it had any, and that step is pinned such that the steps left land on the value. The last
+step is sorted too, by which states of an observed sum end past their bounds.
+
+Each way to take a step is an `Option`. A particle draws one, and its weight allows for the odds.
 """
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmmh.bridges import landing
 from pmmh.bridges.conditioning import Conditioned
+from pmmh.bridges.constraints import Constraint, Option, equalities, inequalities, pin
+from pmmh.bridges.freezing import Bound, freezes, kinked_endings, kinks
 from pmmh.bridges.interface import Step
-from pmmh.bridges.target import tangent
-from pmmh.compiler import ops
-from pmmh.compiler.equations import Equations
+from pmmh.compiler import linalg, ops
 from pmmh.compiler.ports import Port
-from pmmh.compiler.trace import Scalar, is_constant
+from pmmh.compiler.trace import Scalar
 from pmmh.model.system import System
 
 COIN_NORMALS = 2
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-class Constraint(NamedTuple):
-    """direction · z = gap, or ≤ gap if `one_sided`. It applies where it is `active`."""
-
-    direction: np.ndarray
-    gap: Scalar
-    active: Any
-    early: Any  # whether it belongs to a landing before the last step
-    one_sided: bool
-
-
-class FreezingBound(NamedTuple):
-    """A bound of a state at which some observed columns stop moving."""
-
-    state: int
-    bound: float
-    side: int  # 1 for a lower bound, -1 for an upper one
-    frozen: tuple[int, ...]
-
-    def nearness(self, mean: np.ndarray, root: np.ndarray) -> Scalar:
-        """From 0 to 1: about how likely a step is to reach it."""
-        sd = ops.sqrt(root[self.state] @ root[self.state]) + 1e-300
-        distance = self.side * (mean[self.state] - self.bound) / sd
-        return ops.exp(-0.5 * ops.maximum(distance - 1, 0.0) ** 2)
-
-
-class Pinned(NamedTuple):
-    z: np.ndarray
-    log_weight: Scalar
-    closeness: Scalar  # from 0 to 1: about how nearly a free step would meet the constraints
-    thawed: Scalar  # 1 if a state that should be frozen after an early landing has noise
+# Bridges take the noise to last, and may all but miss the paths on which it stops. So this share
+# of the particles crosses the interval by plain steps, which bounds the weights.
+_PLAIN_SHARE = 0.125
+_MARGIN = 1e-7  # of a step's sd: states as near as this differ only by rounding
 
 
 class Proposed(NamedTuple):
@@ -66,129 +42,153 @@ class Proposed(NamedTuple):
 
 class Drawn(NamedTuple):
     state: np.ndarray
-    z: np.ndarray  # the normals that give it, on which the bridge's own weight is taken
-    log_weight: Scalar
+    z: np.ndarray  # the normals on which the caller takes the bridge's own weight
+    log_weight: Scalar  # to add to that
 
 
 def particle_fields(system: System) -> dict[str, Any]:
     """The shapes of what a particle remembers within an interval. Each starts at zero."""
-    return {"landed": ()}
+    if not (freezes(system) or kinks(system)):
+        return {}
+    sums = sum(len(each.frozen) for each in freezes(system))
+    return {"landed": sums, "follows": (), "bridge_weight": ()}
 
 
 def exact_step(
+    step: Step, particles: Port, proposed: Proposed, z: np.ndarray, coin: np.ndarray, land: bool
+) -> Drawn:
+    """The last step of an interval, or with `land`, any step of one in which bounds matter."""
+    mean, root, w = proposed
+    wanted = _RowValues(step, mean, root, any_step=land)
+    if not (land and particle_fields(step._equations.system)):
+        pinned = pin(z, wanted.constraints(w))
+        return Drawn(mean + root @ w.draw(pinned.z), pinned.z, sum(pinned.log_weights))
+
+    is_last = step.time_left <= 0
+    particles["follows"] = follows = _follows_bridge(particles["follows"], coin)
+    usual = pin(ops.choose(is_last | (follows > 0), z, w.normals_of(z)), wanted.constraints(w))
+    bridge = w.log_ratio(usual.z) + ops.log(w.determinant)
+    weight = ops.where(is_last, sum(usual.log_weights) + bridge, 0.0)
+    state = mean + root @ w.draw(usual.z)
+    valid = ~is_last | ((sum(usual.misfits) < np.inf) & wanted.ends_past((), state))
+    options = [Option(state, weight, ops.where(valid, weight, -np.inf))]
+
+    # The bridge aims at the usual ending, so the other options start from a plain Euler step.
+    for crossed in kinked_endings(step._equations.system):
+        pinned = pin(z, wanted.constraints(resting=crossed))
+        state, weight = mean + root @ pinned.z, sum(pinned.log_weights)
+        valid = is_last & (sum(pinned.misfits) < np.inf) & wanted.ends_past(crossed, state)
+        options.append(Option(state, weight, ops.where(valid, weight, -np.inf)))
+    chosen, is_usual = _draw_or_land(step, particles, wanted, z, coin, options)
+
+    # The bridge's weights are set aside until the last step, when they give that of the mixture.
+    aside = particles["bridge_weight"]
+    particles["bridge_weight"] = aside + ops.where(is_usual, bridge, 0.0)
+    mixture = ops.where(is_last, _mixture_weight(aside), 0.0)
+    return Drawn(chosen.state, usual.z, chosen.log_weight + mixture - bridge)
+
+
+class _RowValues:
+    """What the coming row asks of the step x' = mean + root w, if that step is the last."""
+
+    def __init__(self, step: Step, mean: np.ndarray, root: np.ndarray, *, any_step: bool) -> None:
+        self.mean, self.root, self.system = mean, root, step._equations.system
+        self.by_column = equalities(step._equations, step._row, mean)
+        self.demands = list(self.by_column.values())
+        if any_step:
+            both = self.demands + inequalities(step._row, self.by_column)
+            self.demands = [x._replace(active=x.active & (step.time_left <= 0)) for x in both]
+        # A state that rests past its bound is observed on it.
+        triples = zip(root, mean, step._equations.clip(mean), strict=True)
+        self.base = linalg.vector(ops.where(r @ r > 0, x, clipped) for r, x, clipped in triples)
+
+    def constraints(
+        self, w: Conditioned | None = None, resting: tuple[Bound, ...] = ()
+    ) -> list[Constraint]:
+        """On the normals of the bridge's `w`, or else of a plain step."""
+        demands = [x.with_resting(resting) if x.side is None else x for x in self.demands]
+        if w is None:
+            return [Constraint.of(x, self.base, x.direction(self.root)) for x in demands]
+        centre = self.base + self.root @ w.draw(np.zeros(self.root.shape[1], dtype=object))
+        return [Constraint.of(x, centre, w.in_normals(x.direction(self.root))) for x in demands]
+
+    def ends_past(self, crossed: tuple[Bound, ...], state: np.ndarray) -> Any:
+        """Whether noise has taken `state` past just these of the bounds that bend the values."""
+        agrees: Any = True
+        for bound, columns in kinks(self.system).items():
+            variance = self.root[bound.state] @ self.root[bound.state]
+            bends = functools.reduce(operator.or_, (self.by_column[i].active for i in columns))
+            inside = bound.side * (state[bound.state] - bound.level)
+            past = bends & (variance > 0) & (inside <= _MARGIN * ops.sqrt(variance))
+            agrees = (past if bound in crossed else ~past) & agrees
+        return agrees
+
+
+def _draw_or_land(
     step: Step,
     particles: Port,
-    proposed: Proposed,
+    wanted: _RowValues,
     z: np.ndarray,
     coin: np.ndarray,
-    bounds: list[FreezingBound] | None,
-) -> Drawn:
-    """The last step of an interval, or with `bounds`, any step of one in which they matter."""
-    mean, root, w = proposed
-    wanted = constraints(step._equations, step._row, mean, root, w, bounds=bounds is not None)
-    if bounds is None:
-        z, log_weight, *_ = pin(z, wanted)
-    else:
-        nearness = sum(bound.nearness(mean, root) for bound in bounds)
-        z, log_weight, particles["landed"] = land(
-            z, coin, wanted, step.time_left <= 0, particles["landed"], nearness
+    others: list[Option],
+) -> tuple[Option, Any]:
+    """One of the `others` or a landing, and whether it is the first of the others."""
+    mean, root, is_last = wanted.mean, wanted.root, step.time_left <= 0
+    landings: list[Option] = []
+    sums, owners = [], []
+    for freeze in freezes(wanted.system):
+        courses = landing.courses(step._equations, step._row, mean, freeze)
+        option = landing.land(step, mean, root, z, freeze, courses, wanted.constraints())
+        valid = ~is_last | wanted.ends_past((), option.state)
+        for other in landings:  # two freezes may ask for the very same step
+            apart = option.state - other.state
+            differs = apart @ apart > _MARGIN**2 * (root * root).sum()
+            valid = valid & (differs | (other.log_odds <= -np.inf))
+        sums += courses
+        owners += [len(others) + len(landings)] * len(courses)
+        landings.append(option._replace(log_odds=ops.where(valid, option.log_odds, -np.inf)))
+    chosen, taken = _draw(others + landings, coin)
+
+    is_first, whole = particles["follows"] == 0, step.time_left + step.dt
+    before = [is_first & x.carried & x.is_followed(step, step.state, whole) for x in sums]
+    after = [is_last & (x.wait > 0) & x.is_followed(step, chosen.state, 0.0) for x in sums]
+    log_weight = chosen.log_weight + landing.log_unit(sums, after) - landing.log_unit(sums, before)
+    landed = [ops.where(flag, 1.0, x) for flag, x in zip(before, particles["landed"], strict=True)]
+    # A path whose noise returns belongs to a later landing, and must not be counted twice.
+    noises = (course.noise(step.loadings, step.at(step.state)) for course in sums)
+    thawed = sum(flag * noise for flag, noise in zip(landed, noises, strict=True))
+    particles["landed"] = linalg.vector(x + taken[i] for x, i in zip(landed, owners, strict=True))
+    return chosen._replace(log_weight=ops.where(thawed > 0, -np.inf, log_weight)), taken[0] > 0
+
+
+def _draw(options: list[Option], coin: np.ndarray) -> tuple[Option, list[Scalar]]:
+    """One of the options, with its weight divided by its chance, and a 1 or 0 for each."""
+    largest = functools.reduce(ops.maximum, (each.log_odds for each in options))
+    odds = [ops.exp(each.log_odds - largest) for each in options]
+    left = sum(odds) * ops.exp(-0.5 * (coin @ coin))  # uniform below their sum
+    chosen, taken = options[0], []
+    for option, share in zip(options[1:], odds[1:], strict=True):
+        takes = (left >= 0) & (left < share)
+        chosen = Option(
+            ops.choose(takes, option.state, chosen.state),
+            ops.where(takes, option.log_weight, chosen.log_weight),
+            ops.where(takes, option.log_odds, chosen.log_odds),
         )
-    return Drawn(mean + root @ w.draw(z), z, log_weight)
+        taken.append(ops.where(takes, 1.0, 0.0))
+        left = left - share
+    log_weight = chosen.log_weight + (largest - chosen.log_odds) + ops.log(sum(odds))
+    log_weight = ops.where(chosen.log_odds <= -np.inf, -np.inf, log_weight)
+    return chosen._replace(log_weight=log_weight), [1 - sum(taken), *taken]
 
 
-def constraints(
-    equations: Equations,
-    row: Port,
-    mean: np.ndarray,
-    root: np.ndarray,
-    w: Conditioned,
-    *,
-    bounds: bool,
-) -> list[Constraint]:
-    """What a row's `Exact` values ask of the normals: equalities, then those on `bounds`."""
-    system = equations.system
-    point = equations.at(mean, row["time"], row["covariates"])
-    centre = root @ w.draw(np.zeros(root.shape[1], dtype=object))
-    # A state that rests past its bound is observed on it.
-    base = np.array(
-        [ops.where(r @ r > 0, x, c) for r, x, c in zip(root, mean, point.state, strict=True)]
-    )
-    found = []
-    for observation in system.observations:
-        if observation.family != "Exact":
-            continue
-        i = system.columns.index(observation.columns[0])
-        slopes, intercept = tangent(observation.arguments[0], system, point)
-        gap = row["value"][i] - intercept - slopes @ (base + centre)
-        direction = w.in_normals(slopes @ root)
-        side, early = row["side"][i], row["early"][i] > 0
-        found.append(Constraint(direction, gap, (row["seen"][i] > 0) & (side == 0), early, False))
-        involved = [slope for slope in slopes if not is_constant(slope, 0)]
-        if bounds and len(involved) == 1:
-            flip = side / involved[0]
-            found.append(Constraint(flip * direction, flip * gap, abs(side) > 0, early, True))
-    return sorted(found, key=lambda each: each.one_sided)
+def _follows_bridge(before: Scalar, coin: np.ndarray) -> Scalar:
+    """1 or -1, drawn at the first step by the coin's angle, which is independent of its length."""
+    plain = coin[0] * coin[0] < math.sin(0.5 * math.pi * _PLAIN_SHARE) ** 2 * (coin @ coin)
+    return ops.where(before == 0, ops.where(plain, -1.0, 1.0), before)
 
 
-def pin(z: np.ndarray, wanted: list[Constraint]) -> Pinned:
-    """Meet the constraints in turn, each by moving z at right angles to those before."""
-    log_weight: Scalar = 0.0
-    misfit: Scalar = 0.0
-    thawed: Scalar = 0.0
-    axes: list[np.ndarray] = []
-    for direction, gap, active, early, one_sided in wanted:
-        free = direction
-        for axis in axes:
-            free = free - (free @ axis) * axis
-        variance = free @ free
-        # Without noise nothing can be done. The observation then holds already, or has weight 0.
-        movable = active & (variance > 1e-20 * (direction @ direction))
-        scale = ops.where(movable, ops.power(variance, -0.5), 0.0)
-        axes.append(scale * free)
-        now = axes[-1] @ z
-        edge = now + (gap - direction @ z) * scale
-        if one_sided:
-            # Kernels skip these slow calls if every lane passes NaN.
-            weight, level = (
-                ops.special("log_ndtr", ops.where(movable, x, np.nan)) for x in (edge, now)
-            )
-            new = ops.where(movable, ops.special("ndtri_exp", level + weight), now)
-            miss = ops.minimum(edge - 1, 0.0)
-        else:
-            new = miss = edge
-            weight = -0.5 * edge * edge + ops.log(scale) - _LOG_ROOT_TWO_PI
-            thawed = ops.where(movable & early, 1.0, thawed)
-        z = z + (new - now) * axes[-1]
-        log_weight = log_weight + ops.where(movable, weight, 0.0)
-        misfit = misfit + ops.where(movable, miss * miss, ops.where(active, np.inf, 0.0))
-    return Pinned(z, log_weight, ops.exp(-0.5 * misfit), thawed)
-
-
-def land(
-    z: np.ndarray,
-    coin: np.ndarray,
-    wanted: list[Constraint],
-    is_last: Any,
-    landed: Scalar,
-    nearness: Scalar,
-) -> tuple[np.ndarray, Scalar, Scalar]:
-    """A step that may reach a bound: return z, a log weight, and whether it has landed early.
-
-    Before the last step a particle lands by chance, with the weights corrected for the odds. Paths
-    are thereby sorted by the last step in which the frozen states moved, and each is counted once.
-    `coin` is `COIN_NORMALS` more normals, and `nearness` the nearness of any bound.
-    """
-    may_land = sum(ops.where(c.active & c.early, 1.0, 0.0) for c in wanted) * (1 - landed)
-    early = [c._replace(active=c.active & c.early) for c in wanted]
-    # Only one bound takes part in an early landing, so each is judged after the equalities alone.
-    equalities = [c for c in early if not c.one_sided]
-    closeness = pin(z, equalities).closeness * nearness  # if the data show no bound to be reached
-    for each in early[len(equalities) :]:
-        closeness = ops.where(each.active, pin(z, [*equalities, each]).closeness, closeness)
-    chance = ops.where(may_land > 0, ops.minimum(2 * closeness, 0.9), 0.0)
-    chance = ops.where(is_last, 1.0, chance)
-    lands = is_last | (-0.5 * (coin @ coin) < ops.log(chance))  # the left is a uniform's log
-    pinned = pin(z, [c._replace(active=c.active & lands & (is_last | c.early)) for c in wanted])
-    log_weight = pinned.log_weight - ops.log(ops.where(lands, chance, 1 - chance))
-    log_weight = ops.where(is_last & (landed * pinned.thawed > 0), -np.inf, log_weight)
-    return pinned.z, log_weight, ops.where(lands, 1.0, landed)
+def _mixture_weight(bridge_weight: Scalar) -> Scalar:
+    """log p / (share p + (1 − share) q), from log p / q."""
+    low = ops.minimum(bridge_weight, 0.0)
+    plain, bridged = ops.exp(low), ops.exp(low - bridge_weight)
+    return low - ops.log(_PLAIN_SHARE * plain + (1 - _PLAIN_SHARE) * bridged)

@@ -6,7 +6,19 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from pmmh.bridges.pinning import FreezingBound
+from pmmh.bridges.freezing import (
+    Bound,
+    Freeze,
+    bounds_of,
+    exact_expressions,
+    freezes,
+    has_noise_at,
+    kinks,
+    level_at,
+    slopes_of,
+    states_in,
+    with_fixed,
+)
 from pmmh.compiler.densities import LOG_DENSITIES
 from pmmh.compiler.equations import Equations, derivative, fixed_constants
 from pmmh.data import Series
@@ -16,98 +28,159 @@ from pmmh.model.system import Distribution, System
 # A bound may be reached at any step, so bridges aim at it loosely: within this many individuals
 # of a species, or else this share of the latest change in the data.
 _SLACK_IN_INDIVIDUALS, _SLACK_SHARE = 0.7, 0.08
+_ENOUGH_CHANGES = 10  # in a column, for the largest to stand for all that an interval can do
 
 
 class ExactValues(NamedTuple):
     """Tables of (row, column) that tell the kernels how to treat each value."""
 
     side: np.ndarray  # 1 on a state's lower bound, -1 on its upper bound, and 0 elsewhere
-    early: np.ndarray  # whether it takes part in a landing before the last step
+    pinned: np.ndarray  # whether it has a density: it is off the bounds, and is not held
+    early: np.ndarray  # whether the goal may be reached by a landing, or across a kink
+    goal: np.ndarray  # the next pinned value, at this row or a later one
+    wait: np.ndarray  # the time from this row to the goal's
+    carried: np.ndarray  # whether a landing for the goal may have come before the previous row
     aim: np.ndarray  # whether bridges aim at it
     slack: np.ndarray  # a variance that bridges allow it
+    scale: np.ndarray  # a typical change in the column
     trace_of_noise: np.ndarray  # a negligible variance, for formulas that divide by one
+
+
+# For each bound, the columns that show its state alone, with their values when it is there.
+_Shown = dict[Bound, dict[int, float]]
 
 
 def exact_columns(system: System) -> dict[int, sympy.Expr]:
     """The expression of each `Exact` column, with the fixed parameters written in."""
-    return {
-        system.columns.index(each.columns[0]): _with_fixed(system, each.arguments[0])
-        for each in system.observations
-        if each.family == "Exact"
-    }
+    return {i: with_fixed(system, each) for i, each in exact_expressions(system).items()}
 
 
-def _with_fixed(system: System, expression: sympy.Expr) -> sympy.Expr:
-    return expression.subs({system.symbols[name]: value for name, value in system.fixed.items()})
-
-
-def _slopes(system: System, expression: sympy.Expr) -> list[sympy.Expr]:
-    return [derivative(expression, state.symbol) for state in system.states]
-
-
-def freezing_bounds(system: System) -> list[FreezingBound]:
-    """The bounds at which some `Exact` column has no noise."""
-    exact = exact_columns(system)
-    found = []
-    for index, state in enumerate(system.states):
-        for bound, side in (state.lower, 1), (state.upper, -1):
-            if np.isfinite(bound):
-                at = {state.symbol: bound}
-                frozen = tuple(i for i, each in exact.items() if _is_frozen(system, each, at))
-                found += [FreezingBound(index, bound, side, frozen)] if frozen else []
-    return found
-
-
-def _sole_state(system: System, expression: sympy.Expr) -> int | None:
-    involved = [i for i, state in enumerate(system.states) if expression.has(state.symbol)]
-    return involved[0] if len(involved) == 1 else None
-
-
-def classify(system: System, values: np.ndarray) -> ExactValues:
+def classify(
+    system: System, values: np.ndarray, steps: np.ndarray, times: np.ndarray
+) -> ExactValues:
+    """`steps` is the number of Euler steps that lead to each row, and `times` those of the rows."""
     seen = ~np.isnan(values)
-    side, change, trace = (np.zeros(values.shape) for _ in range(3))
-    shows = np.full(values.shape[1], -1)  # the state that a column shows by itself
-    counted = np.zeros(values.shape[1], dtype=bool)
+    side, change, scale = np.zeros((3, *values.shape))
+    exact, counted, dies_out = np.zeros((3, values.shape[1]), dtype=bool)
+    shown: _Shown = {}
     for i, expression in exact_columns(system).items():
+        exact[i] = True
         change[seen[:, i], i] = np.abs(np.diff(y := values[seen[:, i], i], prepend=y[:1]))
         sizes = [x[x > 0] for x in (change[:, i], np.abs(y), np.ones(1))]
-        scale = np.median(next(x for x in sizes if len(x)))
-        trace[:, i] = (1e-5 * scale) ** 2
-        if (index := _sole_state(system, expression)) is None:
-            continue
-        shows[i], state = index, system.states[index]
-        counted[i] = state.species and derivative(expression, state.symbol) == 1
-        for bound, sign in (state.lower, 1), (state.upper, -1):
-            if np.isfinite(bound) and (level := expression.subs(state.symbol, bound)).is_number:
-                side[LOG_DENSITIES["Exact"](values[:, i], float(level), 1e-9 * scale) == 0, i] = (
-                    sign
-                )
+        scale[:, i] = np.median(next(x for x in sizes if len(x)))
+        states = states_in(system, expression)
+        for bound in bounds_of(system, states if len(states) == 1 else []):
+            state = system.states[bound.state]
+            counted[i] = state.species and derivative(expression, state.symbol) == 1
+            dies_out[i] |= counted[i] and bound.side == 1 and not has_noise_at(system, bound)
+            if (level := level_at(system, expression, bound)).is_number:
+                shown.setdefault(bound, {})[i] = float(level)
+                on = LOG_DENSITIES["Exact"](values[:, i], float(level), 1e-9 * scale[:, i]) == 0
+                side[on, i] = bound.side
 
-    certain, possible, dies_out = np.zeros((3, *values.shape), dtype=bool)
-    for freezing in freezing_bounds(system):
-        own = shows == freezing.state
-        stopped = np.isin(range(values.shape[1]), freezing.frozen)
-        frozen = seen & (side == 0) & stopped & ~own
-        on = own & (side == freezing.side)
-        dies_out |= on & stopped & counted & (freezing.side == 1)
-        # One bound that the data show to be reached is enough for a row.
-        rows = on.any(axis=1) & frozen.any(axis=1) & ~certain.any(axis=1)
-        certain[rows] = (frozen | on)[rows]
-        possible |= frozen & ~(seen & own).any(axis=1, keepdims=True)
-    early = np.where(certain.any(axis=1, keepdims=True), certain, possible)
+    held = _held(system, values, steps) & (side == 0)
+    pinned = seen & exact & (side == 0) & ~held
+    early, carries, certain = np.zeros((3, *values.shape), dtype=bool)
+    for freeze in freezes(system):
+        possible, reached = _what_the_data_allow(freeze, shown, values, side)
+        for frozen in freeze.frozen:
+            columns = list(frozen.weights)
+            rows = possible & pinned[:, columns].all(axis=1)
+            early[np.ix_(rows & (steps > 1), columns)] = True
+            carries[np.ix_(rows & frozen.carries, columns)] = True
+            certain[np.ix_(rows & reached, columns)] = True
+    for columns in kinks(system).values():
+        early[:, columns] = pinned[:, columns]
+
+    goal, wait = np.nan_to_num(values), np.zeros(values.shape)
+    carried = np.zeros(values.shape, dtype=bool)
+    carries &= ~unchanged(system, values)  # on course for a repeat is not the same as landed
+    for row in np.flatnonzero(steps[:-1])[::-1] if carries.any() else []:
+        passes = carries[row + 1] & ~pinned[row] & ~held[row] & (steps[row + 1] > 0)
+        carries[row, passes] = carried[row + 1, passes] = early[row : row + 2, passes] = True
+        goal[row, passes] = goal[row + 1, passes]
+        wait[row, passes] = wait[row + 1, passes] + (times[row + 1] - times[row])
 
     # A species that dies out stops within about an individual of its bound. Any other state may
     # end far past it, and aiming at the bound would miss those paths with no sign in the variance.
-    loose = np.where(side == 0, certain, dies_out)
+    loose = certain | (dies_out & (side == 1))
     slack = (loose * np.where(counted, _SLACK_IN_INDIVIDUALS, _SLACK_SHARE * change)) ** 2
-    aim = seen & ((slack > 0) | ((side == 0) & ~loose))
-    return ExactValues(side, early, aim, slack, trace)
+    aim = seen & ~held & ((slack > 0) | ((side == 0) & ~loose))
+    trace = (1e-5 * scale) ** 2
+    return ExactValues(side, pinned, early, goal, wait, carried, aim, slack, scale, trace)
 
 
-def _is_frozen(system: System, expression: sympy.Expr, where: dict) -> bool:
-    """Whether an observed expression has no noise while a state is on its bound."""
-    mixes = sympy.Matrix([_slopes(system, expression)]) * sympy.Matrix(system.loadings)
-    return all(entry.subs(where).is_zero for entry in mixes * sympy.Matrix(system.amplitudes))
+def _what_the_data_allow(
+    freeze: Freeze, shown: _Shown, values: np.ndarray, side: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that a freeze may lead to, and those that show one of its bounds to be reached."""
+    possible, reached = np.ones(len(values), dtype=bool), np.zeros(len(values), dtype=bool)
+    for bound in freeze.bounds:
+        for i, level in shown.get(bound, {}).items():
+            on = side[:, i] == bound.side
+            has_left = bound not in freeze.resting and _within_a_step(values[:, i], level)
+            possible &= on | np.isnan(values[:, i]) | has_left
+            reached |= on
+    return possible, reached
+
+
+def _within_a_step(values: np.ndarray, level: float) -> np.ndarray:
+    """Whether one step from `level` might reach each value. It is no longer than any interval."""
+    changes = np.abs(np.diff(values[~np.isnan(values)]))
+    reach = changes.max() if len(changes) >= _ENOUGH_CHANGES else np.inf
+    return np.abs(values - level) <= reach
+
+
+def unchanged(system: System, values: np.ndarray) -> np.ndarray:
+    """Which `Exact` values are what they would be had no state moved since the previous one."""
+    found = np.zeros(values.shape, dtype=bool)
+    resets = {state.symbol: state.reset for state in system.states if state.reset is not None}
+    for i, expression in exact_columns(system).items():
+        rows = np.flatnonzero(~np.isnan(values[:, i]))
+        still = expression.xreplace(resets)
+        before = float(still) if still.is_number else values[rows[:-1], i]
+        found[rows[1:], i] = values[rows[1:], i] == before
+    return found
+
+
+def _held(system: System, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The values that repeat to the end of the data, because a hidden state may have run out.
+
+    Such a repeat has a probability, beside which the density of moving and returning is nothing.
+    """
+    held = np.zeros(values.shape, dtype=bool)
+    seen, repeats = ~np.isnan(values), unchanged(system, values)
+    repeats &= np.cumsum(seen & (steps > 0)[:, None], axis=0) > 1  # a start is not hidden
+    for freeze in freezes(system):
+        still = [
+            next(iter(each.weights))
+            for each in freeze.frozen
+            if len(each.weights) == 1 and each.rate == each.feedback == 0
+        ]
+        if freeze.lasts and still:
+            moves = (seen & ~repeats)[:, still].any(axis=1)
+            last = int(np.flatnonzero(moves).max(initial=0))
+            if _is_hidden(system, freeze, np.flatnonzero(seen[last:].any(axis=0))):
+                held[last + 1 :, still] |= repeats[last + 1 :, still]
+    return held
+
+
+def _is_hidden(system: System, freeze: Freeze, columns: np.ndarray) -> bool:
+    """Whether these columns leave it open that the states of `freeze` are past their bounds."""
+    states = [bound.state for bound in freeze.bounds]
+    for each in system.observations:
+        used = {i for argument in each.arguments for i in states_in(system, argument)}
+        in_use = any(system.columns[i] in each.columns for i in columns)
+        if each.family != "Exact" and in_use and used.intersection(states):
+            return False
+    exact, loadings = exact_columns(system), sympy.Matrix(system.loadings)
+    known = (
+        sympy.Matrix(
+            [slopes_of(system, exact[i]) for i in columns if i in exact] or [[0] * loadings.rows]
+        )
+        * loadings
+    )
+    return all(known.col_join(loadings.row(i)).rank() > known.rank() for i in states)
 
 
 def check_exact(system: System, series: Series) -> None:
@@ -128,7 +201,7 @@ def _check_density(system: System, exact: dict[int, sympy.Expr]) -> None:
     arbitrary: dict[sympy.Expr, float] = {sympy.S.One: 1.0}
 
     def numbers(entries: Iterable[sympy.Expr]) -> list[float]:
-        parts = [_with_fixed(system, entry).as_coeff_Mul() for entry in entries]
+        parts = [with_fixed(system, entry).as_coeff_Mul() for entry in entries]
         return [float(c) * arbitrary.setdefault(rest, rng.uniform(1, 2)) for c, rest in parts]
 
     loadings = Equations(system, [0.0] * len(system.priors) + fixed_constants(system)).loadings
@@ -139,7 +212,7 @@ def _check_density(system: System, exact: dict[int, sympy.Expr]) -> None:
     rows: list[np.ndarray] = []
     names: list[str] = []
     for i, expression in exact.items():
-        row = numbers(_slopes(system, expression)) @ noise
+        row = numbers(slopes_of(system, expression)) @ noise
         rows.append(row / max(np.linalg.norm(row), 1e-300))
         where = f"{system.source}, [observations] {system.columns[i]}"
         if not np.any(row):

@@ -53,7 +53,7 @@ class Problem:
         first_steps = np.append(0, grid.row_nodes[self.series_rows])
 
         values = series.values[self.series_rows]
-        exact = classify(system, values)
+        exact = classify(system, values, np.diff(first_steps), grid.times[first_steps[1:]])
         rows = row_layout(system).pack(
             len(self.series_rows),
             time=series.times[self.series_rows],

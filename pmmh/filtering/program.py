@@ -16,7 +16,6 @@ from pmmh.compiler.jumps import after_row
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import Layout, Port
 from pmmh.compiler.trace import Graph, is_constant
-from pmmh.filtering.exact import freezing_bounds
 from pmmh.filtering.initial import InitialState, random_states
 from pmmh.filtering.problem import Problem, row_layout, step_layout
 from pmmh.filtering.sweeps import lay_out
@@ -191,9 +190,8 @@ class _Tracer:
         w = Conditioned(guess, mean, root)
         drawn = pinning.Drawn(mean + root @ w.draw(z), z, 0.0)
         if pin or land:
-            bounds = freezing_bounds(self.system) if land else None
             drawn = pinning.exact_step(
-                step, particles, pinning.Proposed(mean, root, w), z, coin, bounds
+                step, particles, pinning.Proposed(mean, root, w), z, coin, land
             )
         z, gain = drawn.z, gain + drawn.log_weight
         if not is_constant(w.determinant, 1):
