@@ -81,4 +81,4 @@ def test_the_key_of_the_loops_covers_all_that_they_use():
                 )
                 used |= {module, *(sources[name] for name in names if name in sources)}
     assert {name for name in used if name in MODULES} <= set(map(module_of, loop_files()))
-    assert "pmmh.sampling.chain" in used
+    assert "pmmh.sampling.iteration" in used

@@ -13,8 +13,8 @@ from pmmh.errors import DataError
 from pmmh.filtering.estimator import check_memory
 from pmmh.runs.fit import Fit, Fitted
 from pmmh.sampling.mixture import Mixture
-from pmmh.tuning.adaptation import autocorrelation_time
 from pmmh.tuning.clustering import fit_gaussians
+from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.pilots import log_mean
 
 _VARIANCE = 0.4  # of each filter's log-likelihood: low enough to keep the weights' tail light

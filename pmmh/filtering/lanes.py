@@ -32,7 +32,7 @@ class LaneEstimator(Estimator):
     def like(cls, estimator: Estimator, problem: Problem) -> "LaneEstimator":
         settings = {each.name: getattr(estimator, each.name) for each in fields(Estimator)}
         program = program_for(problem, BUILT_IN[estimator.program.name], lanes=True)
-        return cls(**settings | {"program": program})
+        return replace(cls(**settings), program=program)
 
     @property
     def _whole(self) -> Estimator:

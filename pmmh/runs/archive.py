@@ -12,7 +12,7 @@ import numpy as np
 
 from pmmh.runs.saving import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class CheckpointError(ValueError):
@@ -26,6 +26,27 @@ class CheckpointError(ValueError):
 class Archive(NamedTuple):
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
+
+
+def without_arrays(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Nested lists and dicts as JSON values, with their arrays moved to `arrays`."""
+    if isinstance(value, np.ndarray):
+        arrays[name := f"array{len(arrays)}"] = value
+        return {"$array": name}
+    if isinstance(value, dict):
+        return {key: without_arrays(each, arrays) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_arrays(each, arrays) for each in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def with_arrays(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The inverse of `without_arrays`."""
+    if isinstance(value, dict):
+        if "$array" in value:
+            return arrays[value["$array"]]
+        return {key: with_arrays(each, arrays) for key, each in value.items()}
+    return [with_arrays(each, arrays) for each in value] if isinstance(value, list) else value
 
 
 def write_archive(path: Path, archive: Archive) -> None:

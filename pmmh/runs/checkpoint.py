@@ -1,10 +1,13 @@
 """Saving a run as it goes, and taking it up again."""
 
+import functools
+import hashlib
 import os
 import time
 import warnings
 from pathlib import Path
 
+from pmmh import tuning
 from pmmh.data import Series
 from pmmh.model.system import System
 from pmmh.runs.archive import Archive, CheckpointError, read_archive, write_archive
@@ -26,6 +29,16 @@ def stored_seed(path: str | os.PathLike | None) -> int | None:
     return read_archive(Path(path)).header["options"]["seed"]
 
 
+def _progress(warm: WarmChains) -> tuple:
+    return warm.unfinished is None, [chain.state.iteration for chain in warm.chains]
+
+
+@functools.cache
+def _tuning_digest() -> str:
+    files = sorted(Path(tuning.__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
 class Checkpoint:
     """One run's file."""
 
@@ -37,14 +50,16 @@ class Checkpoint:
         self._system, self._series, self._options = system, series, options
         self._identity = identity_of(system, series, options)
         self._version = versions()["pmmh"]
-        self._saved: list[int] | None = None  # each chain's draws in the file
+        self._saved: tuple | None = None  # how far the run in the file has come
         self._seen: tuple[int, int] | None = None  # the file's stamp when we last knew it
-        self._due = 0.0
+        self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
 
     def load(self) -> WarmChains | None:
         """The run as it was last saved, or None if it never was."""
         if (stored := self._read()) is None:
             return None
+        if stored.header.get("warm_up") and stored.header["tuning"] != _tuning_digest():
+            return None  # another release warms up in another way, and no draw is lost
         warm = restore(stored, self._system, self._series, self._options.bridge)
         # Another release may trace the same plug-in differently, so there it cannot be told.
         if (
@@ -56,7 +71,7 @@ class Checkpoint:
                 f"{self.path} holds a run with another proposal: the code or the constants of "
                 f"{warm.chosen['proposal']} have changed."
             )
-        self._saved = [chain.draws for chain in warm.chains]
+        self._saved = _progress(warm)
         return warm
 
     def _read(self) -> Archive | None:
@@ -76,16 +91,21 @@ class Checkpoint:
 
     def save(self, warm: WarmChains) -> None:
         """A failure is only a warning: the draws in memory are worth more than the file."""
-        draws, started = [chain.draws for chain in warm.chains], time.monotonic()
-        if draws == self._saved:
+        progress, started = _progress(warm), time.monotonic()
+        if progress == self._saved:
             return
         if self._stamp() != self._seen:  # another run may have been started on the same path
             self._read()
         state, identity = snapshot_of(warm), self._identity
-        header = {"pmmh": self._version, **identity.header, **state.header}
+        header = {
+            "pmmh": self._version,
+            "tuning": _tuning_digest(),
+            **identity.header,
+            **state.header,
+        }
         try:
             write_archive(self.path, Archive(header, identity.arrays | state.arrays))
-            self._saved, self._seen = draws, self._stamp()
+            self._saved, self._seen = progress, self._stamp()
         except OSError as error:
             warnings.warn(f"{error.strerror} Any earlier checkpoint is whole.", stacklevel=2)
         now = time.monotonic()

@@ -19,7 +19,7 @@ from pmmh.filtering.problem import Problem
 from pmmh.model import Model, system_of
 from pmmh.model.system import System
 from pmmh.runs.netcdf import load_netcdf
-from pmmh.sampling import chain
+from pmmh.sampling import workspace as record
 from pmmh.sampling.space import Space
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.selection import Selection
@@ -48,7 +48,7 @@ def build_fit(
     """`records` are (chain, draw, column)."""
     dims = ("chain", "draw")
     coords = {"chain": np.arange(records.shape[0]), "draw": np.arange(records.shape[1])}
-    natural = space.natural(records[..., chain.POSITION :])
+    natural = space.natural(records[..., record.POSITION :])
     attrs = {
         "inference_library": "pmmh",
         "pmmh_format_version": FORMAT_VERSION,
@@ -57,12 +57,12 @@ def build_fit(
         "pmmh_settings": json.dumps({**settings, "versions": versions()}),
     }
     stats = {
-        "lp": records[..., chain.LOG_LIKELIHOOD] + records[..., chain.LOG_PRIOR],
-        "accepted": records[..., chain.ACCEPTED] > 0,
-        "log_likelihood_estimate": records[..., chain.LOG_LIKELIHOOD],
-        "acceptance_rate": records[..., chain.ACCEPTED] / settings["thin"],
-        "invalid_particles": records[..., chain.INVALID].astype(np.int64),
-        "zero_likelihood_rate": records[..., chain.ZERO_LIKELIHOOD] / settings["thin"],
+        "lp": records[..., record.LOG_LIKELIHOOD] + records[..., record.LOG_PRIOR],
+        "accepted": records[..., record.ACCEPTED] > 0,
+        "log_likelihood_estimate": records[..., record.LOG_LIKELIHOOD],
+        "acceptance_rate": records[..., record.ACCEPTED] / settings["thin"],
+        "invalid_particles": records[..., record.INVALID].astype(np.int64),
+        "zero_likelihood_rate": records[..., record.ZERO_LIKELIHOOD] / settings["thin"],
     }
     groups = {
         "posterior": xr.Dataset(

@@ -6,11 +6,12 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from pmmh.arguments import whole_number
 from pmmh.compiler.native import is_first_use
@@ -21,10 +22,12 @@ from pmmh.runs.checkpoint import Checkpoint
 from pmmh.runs.executors import open_pool
 from pmmh.runs.fit import Fit, build_fit
 from pmmh.runs.identity import uses_plug_in
+from pmmh.runs.progress import Forecast, describe, progress_bar
 from pmmh.runs.termination import deferring_sigterm
-from pmmh.sampling.chain import POSITION
 from pmmh.sampling.driver import Pool, run_chains
+from pmmh.sampling.workspace import POSITION
 from pmmh.tuning.options import Options
+from pmmh.tuning.thinning import USUAL_DRAWS, every_other, falls_short
 from pmmh.tuning.warmup import WarmChains, WarmUp
 
 
@@ -47,19 +50,21 @@ def run_sampler(
     file = None if checkpoint is None else Checkpoint(checkpoint, system, series, options)
     warm = file.load() if file else None
 
+    run = _Run(options, progressbar, file, Forecast(options, file is not None))
+
     with open_pool(executor, cores, checkpoint) as pool:
         if progressbar and is_first_use():
             print("Compiling the sampler. This takes a while, and is done once.", file=sys.stderr)
-        if warm is None:
-            with progress_bar("Warm-up", options.chains * options.tune, progressbar) as progress:
-                warm = WarmUp(system, series, options).run(pool, progress.update)
-        elif progressbar:
-            print(f"Resuming from {checkpoint}, after {_done(warm)} draws.", file=sys.stderr)
+        if warm is not None and progressbar:
+            where = "in warm-up" if warm.unfinished else f"after {_done(warm)} draws"
+            print(f"Resuming from {checkpoint}, {where}.", file=sys.stderr)
+        if warm is None or warm.unfinished:
+            with open_pool(None, cores) as own:
+                warm = run.warm_up(system, series, warm, pool, own.executor)
         if progressbar:
             print(describe(warm.chosen), file=sys.stderr)
         try:
-            with _saving(file, warm) as between_pieces:
-                _draw(pool, warm, options.draws, progressbar, between_pieces)
+            run.draw(warm, pool)
         except KeyboardInterrupt:
             if _done(warm) == 0:
                 raise
@@ -68,67 +73,119 @@ def run_sampler(
     return _fit_of(system, series, options, warm)
 
 
-def progress_bar(description: str, total: int, shown: bool, done: int = 0) -> tqdm:
-    layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}]"
-    is_watched = "ipykernel" in sys.modules or (shown and sys.stderr.isatty())
-    return tqdm(
-        desc=description,
-        total=total,
-        initial=done,
-        disable=not shown,
-        bar_format=layout,
-        mininterval=0.1 if is_watched else 10,  # a log file needs few updates
-    )
-
-
 def _done(warm: WarmChains) -> int:
     return min(chain.draws for chain in warm.chains)
 
 
-@contextlib.contextmanager
-def _saving(file: Checkpoint | None, warm: WarmChains) -> Iterator[Callable[[], None]]:
-    """Save now, at intervals through the yielded function, and however the block ends."""
-    if file is None:
-        yield lambda: None
-        return
-    with deferring_sigterm() as stop_if_asked:
+@dataclass
+class _Run:
+    options: Options
+    shown: bool
+    file: Checkpoint | None
+    forecast: Forecast
 
-        def between_pieces() -> None:
-            stop_if_asked()
-            file.save_if_due(warm)
+    def warm_up(
+        self,
+        system: System,
+        series: Series,
+        saved: WarmChains | None,
+        pool: Pool,
+        threads: Executor,
+    ) -> WarmChains:
+        """The search and the pilots use our own `threads`, and the chains the `pool`."""
+        options, total = self.options, self.options.chains * self.options.tune
+        with progress_bar("Warm-up", total, self.shown, times="{elapsed}{postfix}") as bar:
 
-        try:
-            file.save(warm)
-            yield between_pieces
-        finally:
-            file.save(warm)
+            def on_stage(stage: str) -> None:
+                bar.set_description_str(f"Warm-up, {stage}")
+
+            warm_up = WarmUp(system, series, options, threads, on_stage, saved)
+            bar.update(warm_up.draws_done)
+            # An interruption may fall in the middle of adapting, so keep the latest whole state.
+            whole = [warm_up.so_far()]
+            with self._saving(lambda: whole[0], always=False) as between_pieces:
+
+                def on_progress(new: int) -> None:
+                    whole[0] = warm_up.so_far() if self.file else whole[0]
+                    sampler = warm_up.sampler
+                    left = (total - warm_up.draws_done) * sampler.thin
+                    left += options.chains * options.draws * warm_up.thin
+                    words = self.forecast.update(sampler, new, left * sampler.cost / sampler.thin)
+                    bar.set_postfix_str(words, refresh=False)
+                    bar.update(new)
+                    between_pieces()
+
+                return warm_up.run(pool, on_progress)
+
+    def draw(self, warm: WarmChains, pool: Pool) -> None:
+        # These load what the result needs, which takes seconds that must not come after a Ctrl-C.
+        importlib.import_module("arviz")
+        xr.Dataset(coords={"draw": np.arange(1)})
+        draws, total = self.options.draws, self.options.draws * len(warm.chains)
+
+        def done() -> int:
+            return sum(min(chain.draws, draws) for chain in warm.chains)
+
+        with (
+            self._saving(lambda: warm, always=True) as between_pieces,
+            progress_bar("Sampling", total, self.shown, done()) as bar,
+        ):
+
+            def on_progress(new: int) -> None:
+                self.forecast.update(warm.sampler, new, (total - done()) * warm.sampler.cost)
+                bar.update(new)
+                between_pieces()
+
+            while self._may_fall_short(warm):
+                run_chains(pool, warm.sampler, warm.chains, USUAL_DRAWS, on_progress)
+                if not falls_short(warm.sampler, warm.chains):
+                    break
+                _double_the_thinning(warm)
+                bar.set_description_str(f"Sampling on, at {warm.sampler.thin} iterations a draw")
+                bar.reset()
+                bar.n = bar.initial = bar.last_print_n = done()
+            run_chains(pool, warm.sampler, warm.chains, draws, on_progress)
+
+    def _may_fall_short(self, warm: WarmChains) -> bool:
+        """It is judged at the same draw in every run, so an extended run equals an unbroken one."""
+        reached = max(chain.draws for chain in warm.chains)
+        return (
+            warm.chosen.get("open_thinning", False) and reached <= USUAL_DRAWS <= self.options.draws
+        )
+
+    @contextlib.contextmanager
+    def _saving(
+        self, state: Callable[[], WarmChains], always: bool
+    ) -> Iterator[Callable[[], None]]:
+        """Save at intervals through the yielded function, and if the block is cut short.
+
+        With `always`, save when it begins and ends too.
+        """
+        if (file := self.file) is None:
+            yield lambda: None
+            return
+        with deferring_sigterm() as stop_if_asked:
+
+            def between_pieces() -> None:
+                stop_if_asked()
+                file.save_if_due(state())
+
+            try:
+                if always:
+                    file.save(state())
+                yield between_pieces
+                stop_if_asked()
+            except BaseException:
+                file.save(state())
+                raise
+            if always:
+                file.save(state())
 
 
-def _draw(
-    pool: Pool, warm: WarmChains, draws: int, progressbar: bool, between_pieces: Callable[[], None]
-) -> None:
-    # These load what the result needs, which takes seconds that must not come after a Ctrl-C.
-    importlib.import_module("arviz")
-    xr.Dataset(coords={"draw": np.arange(1)})
-    done = sum(min(chain.draws, draws) for chain in warm.chains)
-    with progress_bar("Sampling", len(warm.chains) * draws, progressbar, done) as progress:
-
-        def on_progress(new: int) -> None:
-            progress.update(new)
-            between_pieces()
-
-        run_chains(pool, warm.sampler, warm.chains, draws, on_progress)
-
-
-def describe(chosen: dict[str, Any]) -> str:
-    correlation = f"{chosen['blocks']} blocks" if chosen["blocks"] else f"rho = {chosen['rho']:g}"
-    thin = f", {chosen['thin']} iterations a draw" if chosen["thin"] > 1 else ""
-    line = (
-        f"Proposal {chosen['proposal']}, {chosen['particles']} particles (log-likelihood variance "
-        f"{chosen['log_likelihood_variance']:.2g}), {correlation}, {chosen['move']} move, "
-        f"dt = {chosen['dt']:.4g}{thin}."
-    )
-    return "\n".join([*chosen["notes"], line])
+def _double_the_thinning(warm: WarmChains) -> None:
+    sampler = replace(warm.sampler, thin=2 * warm.sampler.thin)
+    chains, chosen = list(map(every_other, warm.chains)), warm.chosen | {"thin": sampler.thin}
+    vars(warm).update(sampler=sampler, chains=chains, chosen=chosen)  # at once, in case of Ctrl-C
 
 
 def _fit_of(system: System, series: Series, options: Options, warm: WarmChains) -> Fit:

@@ -14,15 +14,18 @@ import numpy as np
 from pmmh.bridges import BUILT_IN, Bridge
 from pmmh.compiler.kernel import Kernel
 from pmmh.data import Series
+from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.estimator import Estimator
+from pmmh.filtering.lanes import LaneEstimator
 from pmmh.filtering.normals import whole_batches
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.program import Program
 from pmmh.model.system import System
-from pmmh.runs.archive import Archive
-from pmmh.sampling import chain
+from pmmh.runs.archive import Archive, with_arrays, without_arrays
+from pmmh.sampling import workspace as record
 from pmmh.sampling.chain import ChainState, Sampler, start_chain
 from pmmh.sampling.driver import Chain
+from pmmh.sampling.hamiltonian import Dynamics
 from pmmh.sampling.mixture import Mixture
 from pmmh.sampling.moves import Moves
 from pmmh.sampling.space import Space
@@ -31,13 +34,13 @@ from pmmh.tuning.warmup import WarmChains
 ESTIMATOR_FIELDS = ("particles", "resample_below", "sort", "refinements", "blur")
 SAMPLER_FIELDS = ("rho", "blocks", "thin")
 _RECORD_FIELDS: dict[str, int | slice] = {
-    "log_likelihood": chain.LOG_LIKELIHOOD,
-    "log_prior": chain.LOG_PRIOR,
-    "invalid_particles": chain.INVALID,
-    "accepted": chain.ACCEPTED,
-    "independent_moves": chain.INDEPENDENT,
-    "zero_likelihoods": chain.ZERO_LIKELIHOOD,
-    "position": slice(chain.POSITION, None),
+    "log_likelihood": record.LOG_LIKELIHOOD,
+    "log_prior": record.LOG_PRIOR,
+    "invalid_particles": record.INVALID,
+    "zero_likelihoods": record.ZERO_LIKELIHOOD,
+    "accepted": record.ACCEPTED,
+    "moves": slice(record.TRIES, record.POSITION),  # from format 2 on
+    "position": slice(record.POSITION, None),
 }
 
 
@@ -51,11 +54,12 @@ def snapshot_of(warm: WarmChains) -> Archive:
         "chosen": warm.chosen,
         "estimator": settings(estimator, ESTIMATOR_FIELDS),
         "sampler": settings(sampler, SAMPLER_FIELDS),
-        "independent_share": float(moves.independent_share),
         "code_digest": code_digest(estimator.program),
         "chains": [],
     }
-    arrays = {"reference": estimator.reference, "walk": moves.walk}
+    arrays = {"reference": estimator.reference, "walk": moves.walk, "shares": moves.shares}
+    header["dynamics"] = without_arrays(moves.dynamics, arrays)
+    header["warm_up"] = without_arrays(warm.unfinished, arrays)
     arrays |= {f"mixture.{name}": part for name, part in moves.mixture._asdict().items()}
     for i, each in enumerate(warm.chains):
         state = each.state
@@ -72,17 +76,18 @@ def restore(stored: Archive, system: System, series: Series, bridge: Bridge | No
     header, arrays = stored
     chains = [_chain(stored, i, len(system.priors)) for i in range(len(header["chains"]))]
     space, chosen = Space.of(system), header["chosen"]
+    problem = Problem.restored(system, series, chosen)
     built = Estimator.build(
-        Problem.restored(system, series, chosen),
+        problem,
         bridge or BUILT_IN[chosen["proposal"]],
         space.constants(chains[0].state.position[None])[0],
     )
     fits = arrays["reference"].shape == built.reference.shape
     reference = arrays["reference"] if fits else built.reference
     estimator = replace(built, reference=reference, **header["estimator"])
-    mixture = Mixture(*(arrays[f"mixture.{name}"] for name in Mixture._fields))
-    moves = Moves(arrays["walk"], header["independent_share"], mixture)
-    sampler = Sampler(space, estimator, moves, **header["sampler"])
+    if chosen.get("lanes"):
+        estimator = LaneEstimator.like(estimator, problem)
+    sampler = Sampler(space, estimator, Approximation(problem), _moves(stored), **header["sampler"])
     normals = whole_batches(estimator.normals) if sampler.is_correlated else 0
     if not fits or len(chains[0].state.normals) != normals:
         warnings.warn(
@@ -91,14 +96,27 @@ def restore(stored: Archive, system: System, series: Series, bridge: Bridge | No
             stacklevel=2,
         )
         chains = [replace(each, state=_estimated_again(sampler, each.state)) for each in chains]
-    return WarmChains(sampler, chains, chosen)
+    return WarmChains(sampler, chains, chosen, with_arrays(header.get("warm_up"), arrays))
+
+
+def _moves(stored: Archive) -> Moves:
+    header, arrays = stored
+    mixture, walk = Mixture(*(arrays[f"mixture.{x}"] for x in Mixture._fields)), arrays["walk"]
+    if "dynamics" in header:
+        dynamics = Dynamics(*with_arrays(header["dynamics"], arrays))
+        return Moves(arrays["shares"], walk, mixture, dynamics)
+    # Format 1 had no Hamiltonian move.
+    share, zeros = header["independent_share"], np.zeros(len(walk))
+    return Moves(
+        np.array([1 - share, share, 0]), walk, mixture, Dynamics(zeros, walk, zeros, 0.0, 0)
+    )
 
 
 def _chain(stored: Archive, i: int, parameters: int) -> Chain:
     counters, count = stored.header["chains"][i], len(stored.arrays[f"chain{i}.position"])
-    rows = np.zeros((count, chain.POSITION + parameters))
+    rows = np.zeros((count, record.POSITION + parameters))
     for name, at in _RECORD_FIELDS.items():
-        rows[:, at] = stored.arrays[f"chain{i}.{name}"]
+        rows[:, at] = stored.arrays.get(f"chain{i}.{name}", 0.0)
     normals = stored.arrays[f"chain{i}.normals"]
     state = ChainState(counters["key"], counters["iteration"], rows[-1], normals)
     return Chain(state, (rows[:-1],), count - 1, counters["seconds"])

@@ -1,28 +1,25 @@
-"""The Metropolis-Hastings loop.
+"""A Markov chain's kernel and state, and the task that advances it.
 
 A chain's random numbers are fixed by its key and its iteration, so its draws do not depend on how
 it is cut into pieces or where they run.
 """
 
-import math
 import time
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmmh.compiler.native import entry_point, native, run
-from pmmh.compiler.ports import LANES, buffer
+from pmmh.compiler.ports import LANES, buffer, groups_for
+from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.estimator import Estimator
-from pmmh.filtering.normals import Stream, open_stream, refill, rewind, take_uniform, whole_batches
-from pmmh.filtering.particle_filter import run_filter
-from pmmh.filtering.workspace import Filter
-from pmmh.sampling.mixture import MOST_DEGREES, Mixture
-from pmmh.sampling.moves import Moves, propose
+from pmmh.filtering.lanes import LaneEstimator
+from pmmh.filtering.normals import open_stream, whole_batches
+from pmmh.sampling.iteration import Candidates, Walker, iterate
+from pmmh.sampling.mixture import MOST_DEGREES
+from pmmh.sampling.moves import Moves
 from pmmh.sampling.space import Space
-
-# A draw's record: these, then the position. The counts are over the iterations that made it.
-LOG_LIKELIHOOD, LOG_PRIOR, INVALID, ACCEPTED, INDEPENDENT, ZERO_LIKELIHOOD, POSITION = range(7)
+from pmmh.sampling.workspace import HAMILTONIAN, LOG_LIKELIHOOD, LOG_PRIOR, POSITION, Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +28,7 @@ class Sampler:
 
     space: Space
     estimator: Estimator
+    approximation: Approximation
     moves: Moves
     rho: float = 0.0
     blocks: int = 0
@@ -41,9 +39,26 @@ class Sampler:
         return self.rho > 0 or self.blocks > 0
 
     @property
+    def width(self) -> int:
+        """The proposals that one pass over the data weighs."""
+        return LANES if isinstance(self.estimator, LaneEstimator) else 1
+
+    @property
+    def move_costs(self) -> np.ndarray:
+        """The work for one iteration with each kind of move."""
+        size = len(self.space.priors)
+        drawing = 600 + 4 * size**2 * len(self.moves.mixture.weights)
+        filtering = self.estimator.cost + self.is_correlated * 4 * self.estimator.normals
+        costs = np.full(3, filtering + drawing)
+        gradient = self.approximation.cost * LANES * groups_for(size + 1)
+        costs[HAMILTONIAN] += self.moves.dynamics.steps * gradient
+        return costs
+
+    @property
     def cost(self) -> float:
         """Of one draw."""
-        return self.thin * (self.estimator.cost + self.is_correlated * 4 * self.estimator.normals)
+        costs = self.move_costs
+        return self.thin * float(costs[0] + self.moves.shares @ (costs - costs[0]) / self.width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,119 +98,53 @@ def start_chain(
     return ChainState(key, iteration, record, normals)
 
 
-class _Prior(NamedTuple):
-    kernel: int
-    numbers: np.ndarray
-    positions: np.ndarray  # (parameter, lane), of which one lane is used
-    results: np.ndarray
-
-
-class _Walker(NamedTuple):
-    record: np.ndarray
-    normals: np.ndarray
-    proposed: np.ndarray
-    constants: np.ndarray
-    rho: float
-    blocks: int
-    thin: int
-
-
 def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
     """The task that threads and clusters run. It changes none of its arguments."""
-    space, size = sampler.space, len(state.position)
+    space, size, width = sampler.space, len(state.position), sampler.width
     record, normals = state.record.copy(), state.normals.copy()
-    constants = np.append(np.zeros(size), space.fixed)
     stream = sampler.estimator.stream(state.key)
     if sampler.is_correlated:
         stream = stream._replace(window=buffer(len(normals)))
-    # Arrays that arrive from another process may be read-only, which numba compiles for apart.
-    mixture = Mixture(*(np.array(part, order="C") for part in sampler.moves.mixture))
     records = np.zeros((draws, len(record)))
+    candidates = Candidates(
+        _points(space, 1),
+        np.zeros((width, size)),
+        np.zeros(width, dtype=np.int64),
+        np.zeros(LANES),
+        np.zeros(LANES),
+        np.zeros(LANES),
+        np.zeros(LANES),
+        np.append(np.zeros(size), space.fixed),
+    )
     arguments = (
         sampler.estimator.open(),
-        _Prior(
-            space.kernel.address, space.numbers.copy(), buffer(size, LANES), buffer(size + 1, LANES)
-        ),
-        Moves(np.array(sampler.moves.walk, order="C"), sampler.moves.independent_share, mixture),
-        _Walker(
-            record, normals, np.zeros(size), constants, sampler.rho, sampler.blocks, sampler.thin
-        ),
+        sampler.approximation.open(groups_for(size + 1)),
+        _points(space, groups_for(size + 1)),
+        _writable(sampler.moves),
+        Walker(record, normals, np.zeros(size), sampler.rho, sampler.blocks, sampler.thin),
+        candidates,
         stream,
-        open_stream(state.key, size + MOST_DEGREES + 4 * LANES),
+        open_stream(state.key, size + MOST_DEGREES + 3 * LANES),
         state.iteration,
     )
-    _iterate(*arguments, records[:0])  # any compilation falls here
+    iterate(*arguments, records[:0])  # any compilation falls here
     started = time.thread_time()
-    _iterate(*arguments, records)
+    iterate(*arguments, records)
     iteration = state.iteration + draws * sampler.thin
     after = replace(state, iteration=iteration, record=record, normals=normals)
     return Piece(after, records, time.thread_time() - started)
 
 
-@entry_point
-def _iterate(
-    f: Filter,
-    prior: _Prior,
-    moves: Moves,
-    walker: _Walker,
-    stream: Stream,
-    choices: Stream,
-    iteration: int,
-    records: np.ndarray,
-) -> None:
-    record, proposed = walker.record, walker.proposed
-    for draw in range(len(records)):
-        record[ACCEPTED] = record[INDEPENDENT] = record[ZERO_LIKELIHOOD] = 0
-        for _ in range(walker.thin):
-            rewind(stream, 2 * iteration)
-            rewind(choices, 2 * iteration + 1)
-            iteration += 1
-            independent, log_ratio = propose(moves, choices, record[POSITION:], proposed)
-            record[INDEPENDENT] += independent
-            log_prior = _evaluate_prior(prior, proposed, walker.constants)
-            if log_prior == -np.inf:
-                continue
-            if len(walker.normals):
-                _correlate(stream, walker, take_uniform(choices))
-            log_likelihood = run_filter(f, walker.constants, stream)
-            record[ZERO_LIKELIHOOD] += log_likelihood == -np.inf
-            log_ratio += log_likelihood - record[LOG_LIKELIHOOD] + log_prior - record[LOG_PRIOR]
-            if math.log(take_uniform(choices)) < log_ratio:
-                record[LOG_LIKELIHOOD], record[LOG_PRIOR] = log_likelihood, log_prior
-                record[INVALID] = f.log.invalid[0]
-                record[ACCEPTED] += 1
-                _copy(proposed, record[POSITION:])
-                _copy(stream.window, walker.normals)
-        _copy(record, records[draw])
+def _points(space: Space, groups: int) -> Points:
+    size = len(space.priors)
+    constants = buffer(groups, size + len(space.fixed), LANES)
+    constants[:, size:] = space.fixed[:, None]
+    positions, results = buffer(groups, size, LANES), buffer(groups, size + 1, LANES)
+    return Points(space.kernel.address, space.numbers.copy(), positions, results, constants)
 
 
-@native
-def _evaluate_prior(prior: _Prior, position: np.ndarray, constants: np.ndarray) -> float:
-    for i in range(len(position)):
-        prior.positions[i, 0] = position[i]
-    run(prior.kernel, 1, (prior.numbers, prior.positions, prior.results))
-    for i in range(len(position)):
-        constants[i] = prior.results[i, 0]
-    return prior.results[len(position), 0]
-
-
-@native
-def _correlate(stream: Stream, walker: _Walker, uniform: float) -> None:
-    """Fill the stream with normals close to the chain's. Both moves leave N(0, I) as it is."""
-    refill(stream)
-    fresh, old = stream.window, walker.normals
-    if walker.blocks:
-        block = min(int(uniform * walker.blocks), walker.blocks - 1)
-        start, end = block * len(old) // walker.blocks, (block + 1) * len(old) // walker.blocks
-        _copy(old, fresh[:start])
-        _copy(old[end:], fresh[end:])
-    else:  # Crank-Nicolson
-        renewal = math.sqrt(1 - walker.rho * walker.rho)
-        for i in range(len(old)):
-            fresh[i] = walker.rho * old[i] + renewal * fresh[i]
-
-
-@native
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]
+def _writable(part: Any) -> Any:
+    """Arrays that arrive from another process may be read-only, which numba compiles for apart."""
+    if isinstance(part, tuple):
+        return type(part)(*map(_writable, part))
+    return np.array(part, order="C") if isinstance(part, np.ndarray) else part

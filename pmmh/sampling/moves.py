@@ -1,4 +1,4 @@
-"""Proposals for the parameters: a random walk, and independent draws from a fitted mixture."""
+"""Proposals for the parameters: a random walk, independent draws, and Hamiltonian trajectories."""
 
 import math
 from typing import NamedTuple
@@ -6,43 +6,42 @@ from typing import NamedTuple
 import numpy as np
 
 from pmmh.compiler.native import native
-from pmmh.filtering.normals import Stream, take, take_uniform
-from pmmh.sampling.mixture import MOST_DEGREES, Mixture
+from pmmh.sampling.hamiltonian import Dynamics
+from pmmh.sampling.mixture import Mixture
 
 
 class Moves(NamedTuple):
+    shares: np.ndarray  # the chances of a walk, an independent draw and a trajectory
     walk: np.ndarray  # a root of the random walk's covariance
-    independent_share: float
     mixture: Mixture
+    dynamics: Dynamics
 
 
 @native
-def propose(
-    moves: Moves, stream: Stream, position: np.ndarray, proposed: np.ndarray
-) -> tuple[bool, float]:
-    """Return whether the move was the independent one, and log q(position) − log q(proposed)."""
-    mixture, size = moves.mixture, len(position)
-    independent = take_uniform(stream) < moves.independent_share
-    choice = take_uniform(stream)
-    normals = stream.window[take(stream, size + MOST_DEGREES) :]
-    centre, root, stretch = position, moves.walk, 1.0
-    if independent:
-        k = 0
-        while k + 1 < len(mixture.weights) and choice > mixture.weights[k]:
-            choice -= mixture.weights[k]
-            k += 1
-        chi_square = 0.0
-        for i in range(mixture.degrees[k]):
-            chi_square += normals[size + i] * normals[size + i]
-        centre, root = mixture.means[k], mixture.roots[k]
-        stretch = math.sqrt(mixture.degrees[k] / chi_square)
-    for i in range(size):
-        proposed[i] = centre[i]
+def pick(weights: np.ndarray, uniform: float) -> int:
+    k = 0
+    while k + 1 < len(weights) and uniform > weights[k]:
+        uniform -= weights[k]
+        k += 1
+    return k
+
+
+@native
+def walk(root: np.ndarray, stretch: float, normals: np.ndarray, position: np.ndarray) -> None:
+    for i in range(len(position)):
         for j in range(i + 1):
-            proposed[i] += stretch * root[i, j] * normals[j]
-    if not independent:
-        return False, 0.0
-    return True, log_density(mixture, position) - log_density(mixture, proposed)
+            position[i] += stretch * root[i, j] * normals[j]
+
+
+@native
+def draw(mixture: Mixture, uniform: float, normals: np.ndarray, position: np.ndarray) -> None:
+    """A t is a normal over the root of a χ², which takes the normals after the position's own."""
+    k, chi_square = pick(mixture.weights, uniform), 0.0
+    for i in range(len(position), len(position) + mixture.degrees[k]):
+        chi_square += normals[i] * normals[i]
+    for i in range(len(position)):
+        position[i] = mixture.means[k, i]
+    walk(mixture.roots[k], math.sqrt(mixture.degrees[k] / chi_square), normals, position)
 
 
 @native

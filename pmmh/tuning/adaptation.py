@@ -3,133 +3,176 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
-from pmmh.sampling.chain import ACCEPTED, INDEPENDENT, POSITION
+from pmmh.sampling.chain import Sampler
+from pmmh.sampling.hamiltonian import Dynamics
 from pmmh.sampling.mixture import MOST_DEGREES, Gaussian, Mixture, moments, overall, root_of
 from pmmh.sampling.moves import Moves
+from pmmh.sampling.workspace import (
+    ACCEPTED,
+    INDEPENDENT,
+    LOG_LIKELIHOOD,
+    LOG_PRIOR,
+    POSITION,
+    SUCCESSES,
+    TRAVEL,
+    TRIES,
+    WALK,
+)
 from pmmh.tuning.clustering import fit_gaussians
-from pmmh.tuning.search import Mode
+from pmmh.tuning.exploration import Mode, nearest, steps_for
+from pmmh.tuning.mixing import autocorrelation_time
+from pmmh.tuning.options import MOVES
 
-
-def autocorrelation_time(positions: np.ndarray) -> float:
-    """Of the slowest parameter in (chain, draw, parameter), in its location or its spread.
-
-    Chains that disagree make it long. It uses Geyer's initial positive sequence.
-    """
-    count = positions.shape[1]
-    if count < 4:
-        return 1.0
-    centred = positions - positions.mean(axis=(0, 1))
-    series = np.concatenate([centred, np.abs(centred) - np.abs(centred).mean(axis=(0, 1))], axis=2)
-    power = (np.abs(np.fft.rfft(series, 2 * count, axis=1)) ** 2).mean(axis=0)
-    covariances = np.fft.irfft(power, axis=0)[: count // 2 * 2]
-    if not covariances[0].all():
-        return float(count)
-    pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
-    return max(float((2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1).max()), 1.0)
-
-
-def sticks(records: np.ndarray) -> bool:
-    """Whether some run of rejections is far longer than the acceptance rate would explain."""
-    accepted = records[..., ACCEPTED] > 0
-    if accepted.all() or not accepted.any():
-        return not accepted.any()
-    longest = max(np.diff(np.flatnonzero([True, *chain, True])).max() for chain in accepted)
-    return bool(longest > 15 + 4 * np.log(accepted.size) / -np.log1p(-accepted.mean()))
+_LEAST_WORK = 0.08  # the share of the work that any move keeps: each rescues the others
+_DEGREES = (4, 8, MOST_DEGREES)  # of freedom, that independent draws may have
+_MOST_DRAWS = 2000  # that a shape is fitted to
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
-    """What warm-up believes about the posterior's shape."""
+    """What warm-up believes about the posterior. A mode that the search found is never dropped."""
 
-    move: str
-    parts: list[Gaussian]
-    walk_covariance: np.ndarray
+    modes: list[list[Gaussian]]  # the parts of each, whose weights sum to its share of the draws
+    shares: np.ndarray  # of each kind of move
+    angle: float  # of a leapfrog step
+    slope: np.ndarray  # in the position, of the true log-likelihood less the approximate one
     walk_scale: float = 1.0
-    independent_share: float = 0.5
-    degrees: int = 8  # of freedom, of the independent proposal's parts
+    degrees: int = _DEGREES[1]
 
     @classmethod
     def from_modes(cls, move: str, modes: list[Mode]) -> "Adaptation":
-        # The masses are approximate, so lesser modes get more than their share of proposals.
-        weights = np.exp((np.array([mode.log_mass for mode in modes]) - modes[0].log_mass) / 3)
-        parts = [moments(m.draws)._replace(weight=w) for m, w in zip(modes, weights, strict=True)]
-        return cls(move, parts, parts[0].covariance)
+        masses = np.exp(np.array([mode.log_mass for mode in modes]) - modes[0].log_mass)
+        parts = [
+            [m.shape._replace(weight=w)] for m, w in zip(modes, masses / masses.sum(), strict=True)
+        ]
+        shares = np.array([move in ("auto", name) for name in MOVES[1:]], dtype=float)
+        return cls(parts, shares / shares.sum(), modes[0].angle, np.zeros(len(modes[0].shape.mean)))
 
     @property
-    def moves(self) -> Moves:
-        size = len(self.walk_covariance)
-        share = {"random-walk": 0.0, "independent": 1.0}.get(self.move, self.independent_share)
-        walk = self.walk_scale * 2.38 / np.sqrt(size) * root_of(self.walk_covariance)
-        return Moves(walk, share, Mixture.covering(self.parts, self.degrees))
+    def main(self) -> Gaussian:
+        return overall(max(self.modes, key=_weight))
 
-    def updated(self, latest: np.ndarray, pooled: np.ndarray, noise: float) -> "Adaptation":
-        """Learn rates from the `latest` window, and shapes from the `pooled` recent ones.
+    def moves(self, width: int) -> Moves:
+        """Where a pass weighs `width` proposals, all but the first are independent draws."""
+        shares = self.shares * width
+        shares[INDEPENDENT] = max(shares[INDEPENDENT] - (width - 1), 0.0)
+        root = root_of(self.main.covariance)
+        walk = self.walk_scale * 2.38 / np.sqrt(len(root)) * root
+        dynamics = Dynamics(
+            self.main.mean, root, self.slope @ root, self.angle, steps_for(self.angle)
+        )
+        return Moves(shares / shares.sum(), walk, self._mixture(self.degrees), dynamics)
 
-        Both are unthinned records (chain, iteration, column). `noise` is the estimator's variance.
+    def _mixture(self, degrees: int) -> Mixture:
+        # A lesser mode gets more than its share of proposals, since that share is uncertain.
+        boosts = [np.sqrt(_weight(parts) + 0.001) / _weight(parts) for parts in self.modes]
+        pairs = zip(self.modes, boosts, strict=True)
+        parts = [p._replace(weight=p.weight * boost) for parts, boost in pairs for p in parts]
+        return Mixture.covering(parts, degrees)
+
+    def updated(
+        self, sampler: Sampler, latest: np.ndarray, pooled: np.ndarray, noise: float
+    ) -> "Adaptation":
+        """Learn rates from the `latest` window of `sampler`, and shapes from the `pooled` ones.
+
+        Both are records (chain, draw, column). `noise` is the estimator's variance.
         """
+        totals = latest[..., :POSITION].sum(axis=(0, 1))
         tuned = replace(
             self,
-            walk_scale=self._walk_scale(latest, noise),
-            independent_share=self._independent_share(latest),
+            walk_scale=self._walk_scale(totals, noise),
+            shares=self._shares(totals, sampler.move_costs),
         )
-        positions = pooled[..., POSITION:]
-        size, draws = positions.shape[2], positions.reshape(-1, positions.shape[2])
-        accepted = pooled[..., ACCEPTED].sum()
-        if accepted <= 2 * size:
+        records = np.concatenate(pooled)
+        moved, size = np.count_nonzero(records[:, ACCEPTED]), len(self.slope)
+        if moved <= 2 * size:
             return tuned
-        effective = max(min(len(draws) / autocorrelation_time(positions), accepted), accepted / 20)
-        trust = effective / (effective + size + 2)
-        within = np.mean([moments(chain).covariance for chain in positions], axis=0)
-        # While the walk has to be held back, the covariance in hand is known to be too wide.
-        old = self.walk_covariance * min(tuned.walk_scale, 1.0) ** 2
-        covariance = trust * within + (1 - trust) * old
-        if effective > 10 * (size + 2):
-            parts = fit_gaussians(draws, effective)
-        else:
-            whole = moments(draws)
-            parts = [whole._replace(weight=trust, covariance=whole.covariance + (1 - trust) * old)]
-            parts.append(overall(self.parts)._replace(weight=1 - trust))
-        # The scale has made up for the covariance's error, so it gives back what that gains.
-        logs = [np.log(root_of(c).diagonal()).mean() for c in (self.walk_covariance, covariance)]
-        kept = tuned.walk_scale * np.exp(logs[0] - logs[1])
-        scale = np.clip(kept, min(tuned.walk_scale, 1.0), max(tuned.walk_scale, 1.0))
+        # Chains that have yet to meet make the time long, and still say something of the shape.
+        independent = len(records) / autocorrelation_time(pooled[..., POSITION:])
+        effective = float(np.clip(independent, moved / 20, moved))
+        records = records[:: len(records) // _MOST_DRAWS + 1]
+        draws = records[:, POSITION:]
+        tuned = replace(tuned, modes=self._refitted(draws, min(effective, len(draws))))
+        # The walk's scale has made up for the shape's error, so it gives back what that gains.
+        old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (self, tuned))
+        low, high = sorted([tuned.walk_scale, 1.0])
         return replace(
             tuned,
-            parts=parts,
-            walk_covariance=covariance,
-            walk_scale=float(scale),
-            degrees=_degrees(parts, draws, effective),
+            walk_scale=float(np.clip(tuned.walk_scale * np.exp(old - new), low, high)),
+            degrees=min(_DEGREES, key=lambda degrees: tuned._waste(degrees, records)),
+            slope=_slope(sampler, records) if self.shares[-1] else self.slope,
         )
 
-    def _walk_scale(self, records: np.ndarray, noise: float) -> float:
+    def _refitted(self, draws: np.ndarray, effective: float) -> list[list[Gaussian]]:
+        owners = np.repeat(np.arange(len(self.modes)), list(map(len, self.modes)))
+        homes = owners[nearest([part for parts in self.modes for part in parts], draws)]
+        shares = (np.bincount(homes, minlength=len(self.modes)) + 1e-3) / len(draws)
+        modes = []
+        for k, (old, share) in enumerate(zip(self.modes, shares, strict=True)):
+            parts = _refitted_mode(old, draws[homes == k], effective * share)
+            modes.append([p._replace(weight=p.weight * share / _weight(parts)) for p in parts])
+        return modes
+
+    def _waste(self, degrees: int, records: np.ndarray) -> float:
+        """The log of the importance weights' second moment, which a light tail makes large."""
+        heights = records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR]
+        return float(logsumexp(heights - self._mixture(degrees).log_density(records[:, POSITION:])))
+
+    def _walk_scale(self, totals: np.ndarray, noise: float) -> float:
         """Aim at the rate that the best walk has under this much noise, not at a fixed one."""
-        accepted = records[..., ACCEPTED][records[..., INDEPENDENT] == 0]
-        best_stride = -2 * ndtri((0.234 + 0.2 / len(self.walk_covariance)) / 2)
-        target = 2 * ndtr(-0.5 * np.sqrt(best_stride**2 + 2 * noise))
-        if target * len(accepted) < 5:
+        best_stride = -2 * ndtri((0.234 + 0.2 / len(self.slope)) / 2)
+        expected = totals[TRIES + WALK] * 2 * ndtr(-0.5 * np.sqrt(best_stride**2 + 2 * noise))
+        if expected < 5:
             return self.walk_scale
-        ratio = (accepted.sum() + 0.5) / (target * len(accepted) + 0.5)
+        ratio = (totals[SUCCESSES + WALK] + 0.5) / (expected + 0.5)
         # A noisy chain rejects for reasons that no shorter step would mend.
         least = 1e-6 if noise < 2 else 0.7
         return float(np.clip(self.walk_scale * np.clip(ratio**0.6, 0.1, 2.0), least, 2.0))
 
-    def _independent_share(self, records: np.ndarray) -> float:
-        """Favour the move that travels further, but keep both: each rescues the other."""
-        steps = np.diff(records[..., POSITION:], axis=1) / np.sqrt(self.walk_covariance.diagonal())
-        jumps, independent = np.minimum(steps**2, 9).mean(axis=2), records[:, 1:, INDEPENDENT] > 0
-        if independent.all() or not independent.any():
-            return self.independent_share
-        ratio = jumps[independent].mean() / (jumps[~independent].mean() + 1e-300)
-        rate = records[:, 1:, ACCEPTED][independent].mean()
-        return 0.95 if rate > 0.55 else 0.8 if ratio > 2 else 0.5 if ratio > 0.3 else 0.25
+    def _shares(self, totals: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """Give the work to the moves that travel furthest for it."""
+        merits = (travel_of(totals) / costs) ** 2
+        if not merits.any():
+            return self.shares
+        shares = (self.shares > 0) * np.maximum(merits / merits.sum(), _LEAST_WORK) / costs
+        return shares / shares.sum()
 
 
-def _degrees(parts: list[Gaussian], draws: np.ndarray, effective: float) -> int:
-    """Light tails waste fewer proposals, but are safe only for a posterior seen to be normal."""
-    if len(parts) > 1 or effective < 100 * draws.shape[1]:
-        return 8
-    standard = (draws - draws.mean(axis=0)) / draws.std(axis=0)
-    skew, kurtosis = (standard**3).mean(axis=0), (standard**4).mean(axis=0) - 3
-    return MOST_DEGREES if np.abs(skew).max() < 0.25 and kurtosis.max() < 0.5 else 8
+def travel_of(totals: np.ndarray) -> np.ndarray:
+    """The mean squared jump of each kind of move, in posterior variances."""
+    return totals[TRAVEL:POSITION] / np.maximum(totals[TRIES:SUCCESSES], 1)
+
+
+def _weight(parts: list[Gaussian]) -> float:
+    return sum(part.weight for part in parts)
+
+
+def _refitted_mode(old: list[Gaussian], draws: np.ndarray, effective: float) -> list[Gaussian]:
+    size = draws.shape[1]
+    if len(np.unique(draws[:, 0])) <= 2 * size + 2:
+        return old
+    if effective > 10 * (size + 2) and len(parts := fit_gaussians(draws, effective)) > 1:
+        return parts
+    # The shape in hand counts for as many draws as a mean or a covariance has entries.
+    before, now = overall(old), moments(draws)
+    mean = before.mean + effective / (effective + size) * (now.mean - before.mean)
+    trust = effective / (effective + size * (size + 1) / 2 + 2)
+    return [Gaussian(1.0, mean, trust * now.covariance + (1 - trust) * before.covariance)]
+
+
+def _slope(sampler: Sampler, records: np.ndarray) -> np.ndarray:
+    """Regress the approximation's error on the position, with a ridge against noise."""
+    records = records[np.unique(records[:, POSITION], return_index=True)[1]]
+    records = records[:: len(records) // 512 + 1]
+    positions = records[:, POSITION:]
+    approximate = sampler.approximation.log_likelihood(sampler.space.constants(positions))
+    errors, sound = records[:, LOG_LIKELIHOOD] - approximate, np.isfinite(approximate)
+    if sound.sum() <= 2 * positions.shape[1]:
+        return np.zeros(positions.shape[1])
+    errors = np.clip(errors[sound], *np.quantile(errors[sound], [0.01, 0.99]))
+    root = sampler.moves.dynamics.root
+    u = np.linalg.solve(root, (positions[sound] - positions[sound].mean(axis=0)).T).T
+    ridge = len(root) * np.eye(len(root))
+    return np.linalg.solve(root.T, np.linalg.solve(u.T @ u + ridge, u.T @ (errors - errors.mean())))

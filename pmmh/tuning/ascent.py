@@ -14,7 +14,9 @@ _STRIDES = np.array([8, 2.5, 1, 0.4, 0.1, 0.02, 0.003])  # all tried along each 
 _PROBE = 1e-5
 
 
-def local_scales(density: Density, positions: np.ndarray, longest: np.ndarray) -> np.ndarray:
+def local_scales(
+    density: Density, positions: np.ndarray, longest: np.ndarray, *, strictly: bool = False
+) -> np.ndarray:
     """For each position and parameter, about the longest step over which the density is flat."""
     steps = longest * 4.0 ** -np.arange(18)[:, None]  # (rung, parameter)
     moves = steps[:, :, None] * np.eye(len(longest))
@@ -22,7 +24,7 @@ def local_scales(density: Density, positions: np.ndarray, longest: np.ndarray) -
     with np.errstate(invalid="ignore"):
         bend = np.abs(density(centres + moves) + density(centres - moves) - 2 * heights)
     # Far below the best, where nothing is flat, a change is judged against the distance to go.
-    gentle = bend < np.maximum(3.0, 0.05 * (heights.max() - heights))
+    gentle = bend < np.maximum(3.0, 0.0 if strictly else 0.05 * (heights.max() - heights))
     gentle[:, -1] = True
     return longest * 4.0 ** -np.argmax(gentle, axis=1)
 

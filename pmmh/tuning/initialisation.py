@@ -1,6 +1,7 @@
 """What comes before any chain runs: the step size, the posterior's whereabouts, and the starts."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -14,17 +15,25 @@ from pmmh.model import check_parameters
 from pmmh.model.system import System
 from pmmh.sampling.chain import ChainState, Sampler, start_chain
 from pmmh.sampling.space import Space
+from pmmh.tuning.exploration import Mode
 from pmmh.tuning.failure import best_before_failure
 from pmmh.tuning.options import Options
-from pmmh.tuning.search import Mode, Search
+from pmmh.tuning.search import Search
 from pmmh.tuning.step_size import describe_dt, halve_until_settled, halving_differences
 
 _HALVING_SHIFT = 0.06  # posterior sds by which halving a chosen dt may move the posterior
+_SAME_LANDSCAPE = 1.0  # under this shift, a finer grid's modes are sought from the coarser one's
+_RIVAL = 3.0  # log units of mass under the best mode, within which chains start in another
 
 
 class Initialisation:
     def __init__(
-        self, system: System, series: Series, options: Options, rng: np.random.Generator
+        self,
+        system: System,
+        series: Series,
+        options: Options,
+        rng: np.random.Generator,
+        threads: Executor | None = None,
     ) -> None:
         if not system.priors:
             raise ModelError(
@@ -34,6 +43,7 @@ class Initialisation:
         self.space, self.rng, self.chains = Space.of(system), rng, options.chains
         self.init = _given_positions(system, self.space, options)
         self.notes: list[str] = []
+        self._threads, self._is_near = threads, False
         self._found: dict[Problem, list[Mode]] = {}
         dt = system.dt if options.dt is None else options.dt
         if dt is not None:
@@ -43,11 +53,20 @@ class Initialisation:
             self.notes.append(describe_dt(self.problem.grid.dt, settled))
         self.modes = self._modes_of(self.problem)
 
+    @property
+    def draws(self) -> np.ndarray:
+        """From the approximate posterior, with each mode's share of them."""
+        most = self.modes[0]
+        shares = (np.exp(mode.log_mass - most.log_mass) for mode in self.modes)
+        pairs = zip(self.modes, shares, strict=True)
+        return np.vstack([mode.draws[: round(share * len(most.draws))] for mode, share in pairs])
+
     def _modes_of(self, problem: Problem) -> list[Mode]:
         if problem not in self._found:
-            earlier = [mode.draws[:1] for modes in self._found.values() for mode in modes]
+            earlier = [mode.draws[:2] for modes in self._found.values() for mode in modes]
             hints = np.vstack([np.unique(self.init, axis=0), *earlier])
-            self._found[problem] = Search(problem, self.space, self.rng).modes(hints)
+            search = Search(problem, self.space, self.rng, self._threads)
+            self._found[problem] = search.modes(hints, afresh=not self._is_near)
         return self._found[problem]
 
     def _shift_on_halving(self, coarse: Problem, fine: Problem) -> float:
@@ -55,9 +74,9 @@ class Initialisation:
         points = self.space.constants(self._modes_of(coarse)[0].draws[:256])
         differences = halving_differences(coarse, fine, points)
         low, high = np.quantile(differences, [0.05, 0.95])
-        if high >= 1e6:
-            return np.inf
-        return float(np.clip(differences, low, high).std() / _HALVING_SHIFT)
+        shift = np.inf if high >= 1e6 else float(np.clip(differences, low, high).std())
+        self._is_near = shift < _SAME_LANDSCAPE
+        return shift / _HALVING_SHIFT
 
     def start_chains(self, sampler: Sampler) -> list[ChainState]:
         first = self._start(sampler, 0)
@@ -79,7 +98,7 @@ class Initialisation:
     def _start(self, sampler: Sampler, chain: int) -> ChainState:
         """At `init`, or twice as spread as the posterior seems, so that R-hat means something."""
         key, rng = key_from(self.rng), self.rng
-        rivals = [mode for mode in self.modes if mode.log_mass > self.modes[0].log_mass - 3]
+        rivals = [mode for mode in self.modes if mode.log_mass > self.modes[0].log_mass - _RIVAL]
         draws = rivals[chain % len(rivals)].draws
         for attempt in range(60 if sampler.estimator.cost < 1e8 else 8):
             position = draws[rng.integers(len(draws))]

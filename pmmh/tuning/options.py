@@ -11,7 +11,7 @@ from pmmh.arguments import Seed, seed_number, whole_number, whole_number_or_auto
 from pmmh.bridges import Bridge, bridge_or_auto
 from pmmh.errors import suggest
 
-MOVES = ("auto", "random-walk", "independent")
+MOVES = ("auto", "random-walk", "independent", "hamiltonian")
 
 Init = Mapping[str, float] | Sequence[Mapping[str, float]] | None
 

@@ -3,17 +3,21 @@
 Everything here counts operations and never seconds, so a seed fixes the outcome.
 """
 
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
 
-from pmmh.compiler.ports import LANES, groups_for
+from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
+from pmmh.filtering.lanes import LaneEstimator
+from pmmh.tuning import parallel
 
 HOPELESS = 1e6  # the variance of an estimator that finds no finite likelihood
 _ENOUGH_TO_TELL = 500  # particles, that a zero likelihood is not for lack of them
 _PILOT_WORK = 8e7  # for one measurement, unless that allows too few runs
+USABLE = 4.0  # the variance past which prices mean little, since the chain sticks
 _MARGIN = 2.0  # on variances: pilots miss the tails, and too few particles cost more than too many
 
 
@@ -94,28 +98,41 @@ def _has_heavy_tail(estimates: np.ndarray) -> bool:
 
 
 def measure(
-    estimator: Estimator, points: np.ndarray, rng: np.random.Generator, rho: float = 0.0
+    estimator: Estimator,
+    points: np.ndarray,
+    rng: np.random.Generator,
+    rho: float = 0.0,
+    threads: Executor | None = None,
 ) -> Trial:
     """`points` are rows of constants, from about where the estimator will be used."""
     if rho:
-        return _measure_correlated(estimator.correlated(), points, rng, rho)
+        return _measure_correlated(estimator.correlated(), points, rng, rho, threads)
     points, runs = _design(estimator, points)
-    estimates = estimator.estimate(np.repeat(points, runs, axis=0), rng).reshape(-1, runs)
+    estimates = parallel.estimates(estimator, np.repeat(points, runs, axis=0), rng, threads)
+    estimates = estimates.reshape(-1, runs)
     return Trial(estimator, _typical(_variances(estimates)), _has_heavy_tail(estimates))
 
 
 def _measure_correlated(
-    estimator: Estimator, points: np.ndarray, rng: np.random.Generator, rho: float
+    estimator: Estimator,
+    points: np.ndarray,
+    rng: np.random.Generator,
+    rho: float,
+    threads: Executor | None,
 ) -> Trial:
     starts, runs = _design(replace(estimator, particles=3 * estimator.particles), points)
-    f = estimator.open()
-    estimates = np.zeros((3, len(starts), runs))  # here, elsewhere, elsewhere with moved normals
-    for i, run in np.ndindex(len(starts), runs):
-        pair = np.array([starts[i], points[(i + 1) % len(points)]])
-        normals, fresh = rng.standard_normal((2, estimator.normals))
-        estimates[:2, i, run] = estimator.replay(f, pair, normals)
-        moved = rho * normals + np.sqrt(1 - rho**2) * fresh
-        estimates[2, i, run] = estimator.replay(f, pair[1:], moved)[0]
+
+    def triples(i: int, rng: np.random.Generator) -> np.ndarray:
+        """Estimates here, elsewhere with the same normals, and there with moved ones."""
+        f, pair, results = estimator.open(), points[[i, (i + 1) % len(points)]], np.zeros((runs, 3))
+        for result in results:
+            normals, fresh = rng.standard_normal((2, estimator.normals))
+            result[:2] = estimator.replay(f, pair, normals)
+            result[2:] = estimator.replay(f, pair[1:], rho * normals + np.sqrt(1 - rho**2) * fresh)
+        return results
+
+    estimates = parallel.joined(threads, triples, list(range(len(starts))), rng.spawn(len(starts)))
+    estimates = estimates.T.reshape(3, len(starts), runs)
     variance = _typical(_variances(estimates[0]))
     with np.errstate(invalid="ignore"):
         tilt, step = (_typical(_variances(estimates[k] - estimates[0])) / 2 for k in (1, 2))
@@ -145,27 +162,28 @@ def size(
     *,
     most_work: float,
     variance: float | None = None,
+    threads: Executor | None = None,
 ) -> Trial:
     """Find the cheapest number of particles: for an effective sample, or to reach a `variance`.
 
     One run may cost up to `most_work`, and the result shows it if that is not enough.
     """
-    rho = trial.rho
+    rho, unit = trial.rho, 1 if isinstance(trial.estimator, LaneEstimator) else LANES
     for _ in range(8):
         now = trial.estimator.particles
         if trial.variance >= HOPELESS and now >= _ENOUGH_TO_TELL:
             break
-        counts = sorted({LANES * groups_for(int(now * 1.25**k) or 1) for k in range(-6, 11)})
+        counts = sorted({unit * -(-(int(now * 1.25**k) or 1) // unit) for k in range(-6, 11)})
         options = [_resized(trial, count) for count in counts]
         options = options[:1] + [
             each for each in options[1:] if each.estimator.fits(most_work, rho)
         ]
         if variance is None:
-            best = min(options, key=lambda each: (each.felt_variance > 4, each.price))
-            best = best if best.felt_variance <= 4 else options[-1]
+            best = min(options, key=lambda each: (each.felt_variance > USABLE, each.price))
+            best = best if best.felt_variance <= USABLE else options[-1]
         else:
             best = next((each for each in options if each.variance <= variance), options[-1])
         if 0.6 * now <= best.estimator.particles <= 1.6 * now:
             return best
-        trial = measure(best.estimator, points, rng, rho)
+        trial = measure(best.estimator, points, rng, rho, threads)
     return trial

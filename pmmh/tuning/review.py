@@ -1,19 +1,29 @@
 """The estimator during warm-up: chosen by pilot runs, and again if the chains show cause."""
 
 import warnings
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import check_memory
 from pmmh.filtering.explanations import noisiest_observation
+from pmmh.filtering.lanes import LaneEstimator
 from pmmh.filtering.problem import Problem
+from pmmh.sampling.chain import Sampler
 from pmmh.sampling.space import Space
+from pmmh.sampling.workspace import INDEPENDENT
+from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import Options, OverBudget
-from pmmh.tuning.pilots import Trial, correlation_of, measure
+from pmmh.tuning.pilots import Trial, correlation_of, measure, size
 from pmmh.tuning.selection import Selection
 
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
+_QUIET = 0.02  # the variance under which it is the moves that stick, and adaptation sees to those
+_MOVED, _STRETCHED = 0.7, 0.5  # in sds and in their log: how far the pilots' region may be off
+_MOST_IN_A_LANE = 24  # particles. With more, the guide is too small a part of the work to matter
+_MOST_LANE_NUMBERS = 2e7  # in the guides of all eight lanes
 
 
 @dataclass
@@ -23,6 +33,7 @@ class Tuner:
     options: Options
     rng: np.random.Generator
     draws: np.ndarray  # the positions that the latest pilots were taken from
+    threads: Executor | None = None
     wary: bool = False
     turned_down: dict[str, str] = field(default_factory=dict)
 
@@ -46,6 +57,7 @@ class Tuner:
             most_work=options.most_work,
             wary=self.wary,
             turned_down=self.turned_down,
+            threads=self.threads,
         ).choose()
         over = trial.felt_variance > _IMMOBILE or trial.estimator.cost > options.most_work
         if options.give_up and over:
@@ -55,20 +67,22 @@ class Tuner:
     def _points(self) -> np.ndarray:
         return self.space.pilot_points(self.draws, self.rng)
 
-    def review(self, trial: Trial, draws: np.ndarray, stuck: bool) -> Trial:
+    def review(self, trial: Trial, positions: np.ndarray, stuck: bool) -> Trial:
         """`trial` itself, unless the chains have left the pilots' region or have stuck."""
-        spread, new_spread = self.draws.std(axis=0) + 1e-300, draws.std(axis=0)
-        moved = np.abs(draws.mean(axis=0) - self.draws.mean(axis=0)) > 0.7 * spread
-        if np.any(moved | (new_spread > 1.6 * spread) | (new_spread < 0.5 * spread)):
+        draws = np.concatenate(positions)
+        chance = 2 * np.sqrt(autocorrelation_time(positions) / len(draws))
+        spread = self.draws.std(axis=0) + 1e-300
+        moved = np.abs(draws.mean(axis=0) - self.draws.mean(axis=0)) / spread
+        stretched = np.abs(np.log(draws.std(axis=0) / spread + 1e-9))
+        if moved.max() > _MOVED + chance or stretched.max() > _STRETCHED + chance:
             self.draws = draws
             return self.choose()
-        # With next to no noise it is the moves that stick, and adaptation sees to those.
-        return self._steadier(trial) if stuck and trial.variance > 0.02 else trial
+        return self._steadier(trial) if stuck and trial.variance > _QUIET else trial
 
     def _steadier(self, trial: Trial) -> Trial:
         """A chain that sticks has met a tail of the noise that the pilots did not."""
         name, particles = trial.estimator.program.name, trial.estimator.particles
-        if self.options.bridge is None and not self.wary:
+        if self.options.bridge is None and not self.wary and particles >= LANES:
             self.wary = True
             trial = self.choose()
             if trial.estimator.program.name != name:
@@ -77,7 +91,30 @@ class Tuner:
         larger = replace(trial.estimator, particles=2 * particles)
         if self.options.particles or not larger.fits(self.options.most_work, trial.rho):
             return trial
-        return measure(larger, self._points(), self.rng, trial.rho)
+        return measure(larger, self._points(), self.rng, trial.rho, self.threads)
+
+    def in_lanes(self, trial: Trial, sampler: Sampler, travel: np.ndarray) -> Trial:
+        """`trial` with a filter in each lane, if independent draws then beat every other move.
+
+        `travel` is how far each kind of move has gone in a try, with `sampler`.
+        """
+        estimator, options = trial.estimator, self.options
+        numbers = LANES * estimator.schedule.stages * estimator.program.guide_slots
+        is_free = options.particles is None and options.thin is None and not self.wary
+        is_plain = estimator.is_guided and not estimator.refinements and not sampler.is_correlated
+        if not is_free or not is_plain or sampler.width > 1 or numbers > _MOST_LANE_NUMBERS:
+            return trial
+        # How much cheaper an independent draw has to become.
+        merits = travel / sampler.move_costs
+        needed = merits.max() / (merits[INDEPENDENT] + 1e-300)
+        if estimator.particles * trial.variance > _MOST_IN_A_LANE / 2 or needed > LANES:
+            return trial
+        few = int(np.clip(2 * estimator.particles * trial.variance, 2, _MOST_IN_A_LANE))
+        lanes = LaneEstimator.like(replace(estimator, particles=few), self.problem)
+        points = self._points()
+        found = measure(lanes, points, self.rng, threads=self.threads)
+        found = size(found, points, self.rng, most_work=estimator.cost, threads=self.threads)
+        return found if found.price * needed < trial.price and not found.heavy_tailed else trial
 
     def warn_if_immobile(self, trial: Trial) -> None:
         """Say so now, rather than after a long run."""

@@ -1,5 +1,10 @@
-"""What "auto" means: the proposal, particles and correlation that do best in pilot runs."""
+"""The proposal, particles and correlation that give an effective sample for the least work.
 
+Guided goes first. Unless it is plainly good, each rival gets a pilot with the same work, and is
+sized only if that shows promise. A winner that misses mass is turned down, and the race run again.
+"""
+
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,11 +14,19 @@ from pmmh.bridges.target import is_linear, locations_of
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
-from pmmh.tuning.pilots import HOPELESS, Trial, log_mean, measure, size
+from pmmh.tuning.missed_mass import CONTROL_WORK, sharper_control
+from pmmh.tuning.pilots import HOPELESS, Trial, measure, size
 
 _CANDIDATES = ("guided", "mdb", "rb-lna", "fs")
-_PLAINLY_GOOD = 8  # if this many particles give guided a variance of 1, nothing else is tried
-_CONTROL_WORK = 1e8  # for a first look for missed mass
+_MOST_LNA_STATES = 8  # past this, RB-LNA takes longer to compile than it could save
+_PLAINLY_GOOD = 8  # particles times variance, at which guided needs no rival
+# FS has bounded weights and misses no mode, so a bridge's price is multiplied: always, again after
+# any sign of trouble, and again if its own weights look heavy-tailed.
+_BRIDGE, _DOUBTED, _HEAVY_TAIL = 2, 2, 3
+_PROMISING = 3  # a rival's first pilot may overstate its price by this factor
+_RHOS = (0.9, 0.99)
+_WORTH_CORRELATING = 64  # particles times variance
+_CLEARLY = 1.5  # the price of a correlated chain is the rougher, so it must win by this factor
 
 
 @dataclass
@@ -21,9 +34,7 @@ class Selection:
     """Settings that are None are to be chosen."""
 
     problem: Problem
-    points: (
-        np.ndarray
-    )  # rows of constants from where the estimator will be used, a central one first
+    points: np.ndarray  # rows of constants from where it will be used, a central one first
     rng: np.random.Generator
     bridge: Bridge | None = None
     particles: int | None = None
@@ -32,91 +43,95 @@ class Selection:
     most_work: float = 1e9  # in one run
     wary: bool = False  # of bridges, because a chain has stuck with one
     turned_down: dict[str, str] = field(default_factory=dict)  # proposal -> why
+    threads: Executor | None = None
 
     def choose(self) -> Trial:
         if not len(self.problem.schedule.rows):  # nothing is observed, so nothing is random
-            estimator = self._build(self.bridge or BUILT_IN["fs"])
-            return Trial(estimator, 0.0, rho=self.rho or 0.0)
-        trial = self._tune(self.bridge, self.most_work) if self.bridge else self._best_sound()
-        if self.rho is None and self.particles is None:
-            return self._correlated_if_better(trial)
-        if self.rho is None and trial.variance > 1 and trial.estimator.fits(np.inf, 0.99):
-            others = [measure(trial.estimator, self.points, self.rng, rho) for rho in (0.9, 0.99)]
-            return min([trial, *others], key=lambda each: each.price)
-        return trial
+            return Trial(self._build(self.bridge or BUILT_IN["fs"]), 0.0, rho=self.rho or 0.0)
+        trial = self._sized(self._first_pilot(self.bridge)) if self.bridge else self._best_sound()
+        return trial if self.rho is not None else self._correlated_if_better(trial)
 
     def _build(self, bridge: Bridge) -> Estimator:
         return Estimator.build(self.problem, bridge, self.points[0], self.particles or LANES)
 
-    def _tune(self, bridge: Bridge, most_work: float) -> Trial:
-        estimator, rho = self._build(bridge), self.rho or 0.0
-        trial = self._best_guide(estimator) if estimator.is_guided else None
-        if trial is None or rho:
-            trial = measure(trial.estimator if trial else estimator, self.points, self.rng, rho)
+    def _measure(self, estimator: Estimator, rho: float = 0.0) -> Trial:
+        return measure(estimator, self.points, self.rng, rho, self.threads)
+
+    def _sized(self, trial: Trial, most_work: float = np.inf) -> Trial:
         if self.particles is not None:
             return trial
-        return size(trial, self.points, self.rng, most_work=most_work, variance=self.variance)
+        most_work = min(most_work, self.most_work)
+        return size(
+            trial,
+            self.points,
+            self.rng,
+            most_work=most_work,
+            variance=self.variance,
+            threads=self.threads,
+        )
+
+    def _first_pilot(self, bridge: Bridge, work: float = 0.0) -> Trial:
+        estimator = self._build(bridge)
+        if self.particles is None:
+            groups = max(int(min(work, self.most_work) / estimator.cost), 1)
+            estimator = replace(estimator, particles=LANES * groups)
+        if not estimator.is_guided:
+            return self._measure(estimator, self.rho or 0.0)
+        trial = self._best_guide(estimator)
+        return self._measure(trial.estimator, self.rho) if self.rho else trial
 
     def _best_guide(self, estimator: Estimator) -> Trial:
-        best = measure(estimator, self.points, self.rng)
+        best = self._measure(estimator)
         # One frozen reference path may not suit all the parameter values that a chain visits.
         for refinements in (1, 3) if len(self.points) > 1 else ():
             if best.variance < 0.25:
                 break
-            trial = measure(replace(estimator, refinements=refinements), self.points, self.rng)
+            trial = self._measure(replace(estimator, refinements=refinements))
             if trial.variance > 0.7 * best.variance:
                 break
             best = trial
         # A blurred guide has lighter tails, which a pilot hardly sees, so it may cost a little.
         allowed = best.variance * (2.0 if self.wary else 1.25)
         for blur in (1.4, 2.0) if best.variance > 0.1 else ():
-            trial = measure(replace(best.estimator, blur=blur), self.points, self.rng)
+            trial = self._measure(replace(best.estimator, blur=blur))
             if trial.variance > allowed:
                 break
             best, allowed = trial, allowed * 0.7
         return best
 
-    def _rank(self, trial: Trial) -> float:
-        """The price of a result, raised where the pilot may have seen too little."""
+    def _price(self, trial: Trial) -> float:
+        """Of a result, raised where the pilot may have seen too little."""
         price = trial.price
         if self.variance is not None:
             price = trial.estimator.cost * max(trial.variance / self.variance, 1) ** 2
         if trial.estimator.program.name == "fs":
             return price
-        # FS has bounded weights and misses no mode, so a bridge must beat it clearly.
-        return price * (3 if trial.heavy_tailed else 1) * (4 if self._has_doubts else 2)
-
-    @property
-    def _observes_linearly(self) -> bool:
-        system = self.problem.system
-        return all(
-            is_linear(x, system) for o in system.observations for x in locations_of(o, system)
-        )
+        return price * _BRIDGE * _DOUBTED**self._has_doubts * _HEAVY_TAIL**trial.heavy_tailed
 
     @property
     def _has_doubts(self) -> bool:
-        return self.wary or bool(self.turned_down) or not self._observes_linearly
+        """An observation that is not linear in the states may give the path several modes."""
+        system = self.problem.system
+        locations = (x for each in system.observations for x in locations_of(each, system))
+        return (
+            self.wary or bool(self.turned_down) or not all(is_linear(x, system) for x in locations)
+        )
 
     def _race(self) -> Trial:
-        best: Trial | None = None
-        for name in _CANDIDATES:
-            if name in self.turned_down or (
-                name == "rb-lna" and len(self.problem.system.states) > 8
-            ):
-                continue
+        names = [name for name in _CANDIDATES if name not in self.turned_down]
+        if len(self.problem.system.states) > _MOST_LNA_STATES and "rb-lna" in names:
+            names.remove("rb-lna")
+        best = self._sized(self._first_pilot(BUILT_IN[names[0]]))
+        is_good = best.variance * best.estimator.particles <= _PLAINLY_GOOD
+        if best.estimator.is_guided and is_good and not (best.heavy_tailed or self.wary):
+            return best
+        for name in names[1:]:
             # A rival has lost once a single run costs half of what the leader's sample does.
-            limit = self.most_work if best is None else min(self.most_work, self._rank(best) / 2)
-            trial = self._tune(BUILT_IN[name], limit)
-            if best is None or self._rank(trial) < self._rank(best):
-                best = trial
-            needs = trial.variance * trial.estimator.particles
-            if (
-                name == "guided"
-                and needs <= _PLAINLY_GOOD
-                and not (trial.heavy_tailed or self.wary)
-            ):
-                break
-        assert best is not None
+            limit = self._price(best) / 2
+            trial = self._first_pilot(BUILT_IN[name], limit / 4)
+            needs = trial.estimator.cost * trial.felt_variance / (self.variance or 1)
+            if needs < _PROMISING * limit or best.variance >= HOPELESS:
+                best = min(best, self._sized(trial, limit), key=self._price)
         return best
 
     def _best_sound(self) -> Trial:
@@ -125,62 +140,26 @@ class Selection:
             name = trial.estimator.program.name
             if name == "fs" or trial.variance >= HOPELESS:
                 return trial
-            if rival := self._finds_more_mass(trial):
-                self.turned_down[name] = f"it misses paths that {rival} finds"
-            else:
+            work = CONTROL_WORK * (4 if self._has_doubts else 1)
+            rival = sharper_control(self.problem, trial, self.points, self.rng, work, self.threads)
+            if rival is None:
                 return trial
-
-    def _finds_more_mass(self, trial: Trial) -> str | None:
-        """A proposal that keeps to one mode of the latent path has a small variance all the same.
-
-        Its estimates are then clearly lower than those of a less selective proposal.
-        """
-        work = _CONTROL_WORK * (4 if self._has_doubts else 1)
-        for name in ("fs", "mdb"):
-            if name == trial.estimator.program.name:
-                break
-            control = Estimator.build(self.problem, BUILT_IN[name], self.points[0])
-            control = replace(control, particles=LANES * int(1 + 2 * work / 12 / control.cost))
-            runs = 12 if trial.estimator.cost < 1e8 else 4
-            gaps = self._gaps(control, trial, runs)
-            if _standard_score(gaps) > 1:
-                gaps = self._gaps(control, trial, 5 * runs)
-                if _standard_score(gaps) > 3.5:
-                    return name
-            # An unbiased estimate is k times too large with probability 1 / k at most.
-            if trial.variance < 4 and log_mean(gaps) > np.log(1000):
-                return name
-            if np.median(gaps) > -1:  # this control was sharp enough to tell
-                break
-        return None
-
-    def _gaps(self, control: Estimator, trial: Trial, count: int) -> np.ndarray:
-        """The control's log-likelihoods less the trial's. By Jensen they average 0 or below."""
-        points = self.points[np.arange(count) % len(self.points)]
-        runs = int(np.clip(control.cost / trial.estimator.cost / 2, 4, 64))
-        own = trial.estimator.estimate(np.repeat(points, runs, axis=0), self.rng).reshape(-1, runs)
-        levels = log_mean(own) + np.expm1(min(trial.variance, 4)) / (2 * runs)
-        with np.errstate(invalid="ignore"):
-            gaps = control.estimate(points, self.rng) - levels
-        return np.clip(np.nan_to_num(gaps, nan=-50), -50, 50)
+            self.turned_down[name] = f"it misses paths that {rival} finds"
 
     def _correlated_if_better(self, plain: Trial) -> Trial:
-        best = plain
-        if plain.estimator.particles * max(plain.variance, 1) >= 8 * LANES:
-            fewer = replace(plain.estimator, particles=plain.estimator.particles // 32 * 8 + 8)
-            for rho in (0.9, 0.99):
-                if not fewer.fits(np.inf, rho):
-                    break
-                limit = min(self.most_work, plain.price / 2)
-                trial = measure(fewer, self.points, self.rng, rho)
-                trial = size(trial, self.points, self.rng, most_work=limit)
-                # The prediction for a correlated chain is the rougher, so it must win clearly.
-                if trial.price >= min(best.price, plain.price / 1.5):
-                    break
+        best, estimator = plain, plain.estimator
+        if self.particles is None:
+            if estimator.particles * max(plain.variance, 1) < _WORTH_CORRELATING:
+                return plain
+            estimator = replace(
+                estimator, particles=LANES * (estimator.particles // (4 * LANES) + 1)
+            )
+        elif plain.variance <= 1:
+            return plain
+        for rho in _RHOS if estimator.fits(np.inf, _RHOS[0]) else ():
+            trial = self._sized(self._measure(estimator, rho), plain.price / 2)
+            if trial.price < min(best.price, plain.price / _CLEARLY):
                 best = trial
+            elif self.particles is None:
+                break
         return best
-
-
-def _standard_score(gaps: np.ndarray) -> float:
-    """Gaps of under 2% do not count."""
-    return float((gaps.mean() - 0.02) / (gaps.std(ddof=1) / np.sqrt(len(gaps)) + 1e-9))

@@ -1,133 +1,203 @@
 """Warm-up: run the chains in lengthening windows, adapt between them, then freeze everything."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from pmmh.data import Series
+from pmmh.filtering.approximate import Approximation
+from pmmh.filtering.lanes import LaneEstimator
+from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
-from pmmh.sampling.chain import POSITION, ChainState, Sampler, start_chain
+from pmmh.sampling.chain import ChainState, Sampler, start_chain
 from pmmh.sampling.driver import Chain, Pool, run_chains
-from pmmh.tuning.adaptation import Adaptation, autocorrelation_time, sticks
+from pmmh.sampling.mixture import Gaussian
+from pmmh.sampling.workspace import INDEPENDENT, POSITION
+from pmmh.tuning.adaptation import Adaptation, travel_of
 from pmmh.tuning.initialisation import Initialisation
+from pmmh.tuning.mixing import autocorrelation_time, sticks
 from pmmh.tuning.options import Options
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.review import Tuner
+from pmmh.tuning.thinning import thin_for
 
-_WINDOWS = np.array([0, 0.05, 0.1, 0.2, 0.35, 0.55, 0.8, 1])  # their ends, as shares of `tune`
-_REVIEWS = (2, 3, 4)  # the windows after which the estimator may be chosen again
-_MOST_THIN, _MOST_STRETCH, _MOST_WORK_A_DRAW = 30, 5, 1e8
+_WINDOWS = np.array([0, 0.05, 0.15, 0.3, 0.55, 1])  # their ends, as shares of `tune`
+_FEWEST_TO_REVIEW = 10  # draws in a window
+_RESTARTS = 20  # tries for a new estimator to find a likelihood where a chain stands
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class WarmChains:
-    """The frozen sampler, the chains ready to draw, and what was chosen, as plain JSON values."""
+    """A sampler, its chains, and what was chosen, as plain JSON values.
+
+    Until warm-up has ended, `unfinished` holds all else that it needs to go on.
+    """
 
     sampler: Sampler
     chains: list[Chain]
     chosen: dict[str, Any]
+    unfinished: dict[str, Any] | None = None
 
 
 class WarmUp:
-    def __init__(self, system: System, series: Series, options: Options) -> None:
-        self.options, self.rng = options, np.random.default_rng(options.seed)
-        self.initialisation = start = Initialisation(system, series, options, self.rng)
-        self.tuner = Tuner(start.problem, start.space, options, self.rng, start.modes[0].draws)
+    """Making one finds the posterior and chooses an estimator, unless it goes on from `saved`."""
+
+    def __init__(
+        self,
+        system: System,
+        series: Series,
+        options: Options,
+        threads: Executor | None = None,
+        on_stage: Callable[[str], object] = lambda _: None,
+        saved: WarmChains | None = None,
+    ) -> None:
+        self.options, self._on_stage = options, on_stage
+        self.lengths = np.diff(np.round(_WINDOWS * options.tune).astype(int)).tolist()
+        self.window, self.thin, self.seconds = 0, options.thin or 1, 0.0
+        self.earlier: np.ndarray | None = None  # the records of the window before
+        if saved is None:
+            self._begin(system, series, threads)
+        else:
+            self._resume(Problem.restored(system, series, saved.chosen), saved, threads)
+        self.sampler = self._sampler()
+
+    def _begin(self, system: System, series: Series, threads: Executor | None) -> None:
+        options, rng = self.options, self._rng()
+        self._on_stage("finding the posterior")
+        start = Initialisation(system, series, options, rng, threads)
+        self.notes = start.notes
+        self.found = [mode.shape for mode in start.modes]
+        self.tuner = Tuner(start.problem, start.space, options, rng, start.draws, threads)
         self.adaptation = Adaptation.from_modes(options.move, start.modes)
+        self._on_stage("trying filters")
         self.trial = self.tuner.choose()
-        self.states = start.start_chains(self._sampler(self.trial))
+        self.chains = [Chain(state) for state in start.start_chains(self._sampler())]
         self.tuner.warn_if_immobile(self.trial)
-        self.seconds = 0.0
 
-    def run(self, pool: Pool, on_progress: Callable[[float], object]) -> WarmChains:
-        """`on_progress` is told of draws done, in the units of `tune`."""
-        windows: list[np.ndarray] = []
-        stretch = 1  # a chain that will be thinned warms up for longer, too
-        lengths = np.diff(np.round(_WINDOWS * self.options.tune).astype(int))
-        for window, length in enumerate(lengths):
-            if length == 0:
-                continue
-            latest = self._run_window(pool, int(length), stretch, on_progress)
-            windows.append(latest)
-            pooled = np.concatenate(windows[-min((len(windows) + 1) // 2, 3) :], axis=1)
-            if length >= 2:
-                self.adaptation = self.adaptation.updated(latest, pooled, self.trial.felt_variance)
-            if window >= _REVIEWS[0]:
-                stretch = min(self._thin([latest]), _MOST_STRETCH)
-            if window in _REVIEWS and length >= 10:
-                draws = np.concatenate(pooled[..., POSITION:])
-                stuck = window > _REVIEWS[0] and sticks(latest)
-                self._switch_to(self.tuner.review(self.trial, draws, stuck))
-        sampler = replace(self._sampler(self.trial), thin=self._thin(windows))
-        return WarmChains(sampler, [Chain(state) for state in self.states], self._chosen(sampler))
+    def _resume(self, problem: Problem, saved: WarmChains, threads: Executor | None) -> None:
+        state, self.chains = saved.unfinished or {}, saved.chains
+        vars(self).update(state["own"])
+        self.found = [Gaussian(*each) for each in self.found]
+        modes = [[Gaussian(*part) for part in parts] for parts in state["adaptation"]["modes"]]
+        self.adaptation = Adaptation(**state["adaptation"] | {"modes": modes})
+        self.trial = Trial(saved.sampler.estimator, **state["trial"])
+        space, rng = saved.sampler.space, self._rng()
+        self.tuner = Tuner(problem, space, self.options, rng, threads=threads, **state["tuner"])
 
-    def _sampler(self, trial: Trial) -> Sampler:
-        blocks = self.options.blocks
-        rho = 0.0 if blocks else trial.rho
-        return Sampler(
-            self.initialisation.space, trial.estimator, self.adaptation.moves, rho, blocks
+    def so_far(self) -> WarmChains:
+        """All that it takes to go on from here, and reach the same end."""
+
+        def of(owner: object, *names: str) -> dict[str, Any]:
+            return {name: getattr(owner, name) for name in names}
+
+        state = {
+            "own": of(self, "window", "thin", "seconds", "earlier", "notes", "found"),
+            "adaptation": asdict(self.adaptation),
+            "trial": of(self.trial, *(each.name for each in fields(Trial)[1:])),
+            "tuner": of(self.tuner, "draws", "wary", "turned_down"),
+        }
+        return WarmChains(self.sampler, list(self.chains), self._chosen(self.sampler), state)
+
+    def _rng(self) -> np.random.Generator:
+        """Each window has a stream of its own, so a saved warm-up needs no generator's state."""
+        return np.random.default_rng([self.options.seed, *b"sample", self.window])
+
+    def _sampler(self) -> Sampler:
+        """For the next window. It thins half as much as the draws will."""
+        estimator, blocks = self.trial.estimator, self.options.blocks
+        sampler = Sampler(
+            self.tuner.space,
+            estimator,
+            Approximation(self.tuner.problem),
+            self.adaptation.moves(1),
+            0.0 if blocks else self.trial.rho,
+            blocks,
+            -(-self.thin // 2),
         )
+        return replace(sampler, moves=self.adaptation.moves(sampler.width))
 
-    def _run_window(
-        self, pool: Pool, length: int, stretch: int, on_progress: Callable[[float], object]
-    ) -> np.ndarray:
-        """Return the records (chain, iteration, column)."""
-        sampler, chains = self._sampler(self.trial), [Chain(state) for state in self.states]
-        run_chains(pool, sampler, chains, length * stretch, lambda new: on_progress(new / stretch))
-        self.states = [chain.state for chain in chains]
-        self.seconds += sum(chain.seconds for chain in chains)
-        return np.array([chain.records for chain in chains])
+    @property
+    def draws_done(self) -> int:
+        """Over all the chains."""
+        whole = sum(self.lengths[: self.window])
+        return sum(whole + chain.draws for chain in self.chains)
+
+    def run(self, pool: Pool, on_progress: Callable[[int], object]) -> WarmChains:
+        """`on_progress` is told of new draws. Whenever it is called, `so_far` is whole."""
+        while self.window < len(self.lengths):
+            self._on_stage("adapting")
+            run_chains(pool, self.sampler, self.chains, self.lengths[self.window], on_progress)
+            self._learn(self.sampler, np.array([chain.records for chain in self.chains]))
+            self.sampler = self._sampler()
+        sampler = replace(self.sampler, thin=self.thin)
+        return WarmChains(sampler, self.chains, self._chosen(sampler))
+
+    def _learn(self, sampler: Sampler, latest: np.ndarray) -> None:
+        self.window += 1
+        self.seconds += sum(chain.seconds for chain in self.chains)
+        self.chains = [Chain(chain.state) for chain in self.chains]
+        if latest.shape[1] < 2:
+            return
+        pooled = latest if self.earlier is None else np.concatenate([self.earlier, latest], axis=1)
+        # The first window starts far out, and says little of the posterior's spread.
+        self.earlier = latest if self.window > 1 else None
+        self.adaptation = self.adaptation.updated(sampler, latest, pooled, self.trial.felt_variance)
+        if self.window < len(self.lengths) and latest.shape[1] >= _FEWEST_TO_REVIEW:
+            self.tuner.rng = self._rng()
+            if self.window > 1:
+                self._on_stage("trying filters")
+                self._switch_to(
+                    self.tuner.review(self.trial, pooled[..., POSITION:], sticks(latest))
+                )
+            travel = travel_of(latest[..., :POSITION].sum(axis=(0, 1)))
+            self._switch_to(self.tuner.in_lanes(self.trial, self._sampler(), travel))
+        if self.options.thin is None:
+            time = sampler.thin * autocorrelation_time(latest[..., POSITION:])
+            self.thin = thin_for(self._sampler(), time)
 
     def _switch_to(self, trial: Trial) -> None:
         """Take up a new estimator where the chains stand, unless it cannot follow them there."""
         if trial is self.trial:
             return
-        sampler, states = self._sampler(trial), []
-        for old in self.states:
-            new = self._estimated_again(sampler, old)
-            if not new.is_alive:
-                return
-            states.append(new)
-        self.trial, self.states = trial, states
+        old, self.trial = self.trial, trial
+        states = [self._estimated_again(chain.state) for chain in self.chains]
+        if all(state.is_alive for state in states):
+            self.chains = [Chain(state) for state in states]
+        else:
+            self.trial = old
 
-    def _estimated_again(self, sampler: Sampler, old: ChainState) -> ChainState:
-        for _ in range(20):
-            if (
-                new := start_chain(sampler, old.key, old.iteration, old.position, self.rng)
-            ).is_alive:
+    def _estimated_again(self, old: ChainState) -> ChainState:
+        for _ in range(_RESTARTS):
+            new = start_chain(self._sampler(), old.key, old.iteration, old.position, self.tuner.rng)
+            if new.is_alive:
                 break
         return new
 
-    def _thin(self, windows: list[np.ndarray]) -> int:
-        """Iterations a draw, so that 4 chains of 1,000 draws are enough for R-hat under 1.01."""
-        if self.options.thin is not None or not windows:
-            return self.options.thin or 1
-        positions = [records[..., POSITION:] for records in windows[-3:]]
-        # One excursion, which the moves have since learnt from, must not slow the whole run.
-        usual = np.median([autocorrelation_time(each) for each in positions])
-        time = min(autocorrelation_time(np.concatenate(positions[-2:], axis=1)), 3 * usual)
-        if time <= 2.3:
-            return 1
-        # A chain that mixes less well also has slower tails, which warm-up hardly sees.
-        most = np.clip(_MOST_WORK_A_DRAW // self.trial.estimator.cost, 1, _MOST_THIN)
-        return int(min(np.ceil(time / 1.7), most))
-
     def _chosen(self, sampler: Sampler) -> dict[str, Any]:
         reasons = [f"Turned down {name}: {why}." for name, why in self.tuner.turned_down.items()]
+        shares = sampler.moves.shares / sampler.width
+        shares[INDEPENDENT] += 1 - 1 / sampler.width
+        rivals = self.found if len(self.found) > 1 else []
         return {
             "proposal": sampler.estimator.program.name,
             "particles": sampler.estimator.particles,
             "refinements": sampler.estimator.refinements,
             "blur": sampler.estimator.blur,
+            "lanes": isinstance(sampler.estimator, LaneEstimator),
             "rho": sampler.rho,
             "blocks": sampler.blocks or None,
             "move": "mixture" if self.options.move == "auto" else self.options.move,
-            "independent_share": sampler.moves.independent_share,
+            "independent_share": float(shares[INDEPENDENT]),
+            "hamiltonian_share": float(shares[-1]),
+            "leapfrog_steps": sampler.moves.dynamics.steps,
             "thin": sampler.thin,
-            **self.initialisation.problem.grid_settings,
+            "open_thinning": self.options.thin is None and not self.options.give_up,
+            **self.tuner.problem.grid_settings,
             "log_likelihood_variance": self.trial.variance,
-            "notes": [*self.initialisation.notes, *reasons],
+            "modes": [[each.mean.tolist(), each.covariance.tolist()] for each in rivals],
+            "notes": [*self.notes, *reasons],
             "warm_up_seconds": self.seconds,
         }

@@ -1,7 +1,9 @@
 import dataclasses
 import errno
+import itertools
 import json
 import os
+import shutil
 import signal
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +15,12 @@ from stopping import DATA, MODEL, Tripwire, assert_same_draws, draws_of, run, us
 from pmmh.filtering.estimator import Estimator
 from pmmh.runs import archive, snapshot
 from pmmh.runs.archive import Archive, CheckpointError, read_archive, write_archive
+from pmmh.runs.checkpoint import Checkpoint
 from pmmh.runs.fit import settings_of
 from pmmh.runs.tasks import Inline
-from pmmh.sampling.chain import POSITION, ChainState, Sampler
+from pmmh.sampling.chain import ChainState, Sampler
 from pmmh.sampling.moves import Moves
+from pmmh.sampling.workspace import POSITION
 from pmmh.tuning.warmup import WarmUp
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
@@ -45,6 +49,13 @@ def saved(finished, path):
 
 def forbid_warm_up(monkeypatch):
     monkeypatch.setattr(WarmUp, "__init__", lambda *_: pytest.fail("it warmed up again"))
+
+
+def mark_warm(path, monkeypatch):
+    """A file that appears when warm-up ends."""
+    marker, warm_up = path.with_name("warm"), WarmUp.run
+    monkeypatch.setattr(WarmUp, "run", lambda *given: (warm_up(*given), marker.touch())[0])
+    return marker
 
 
 def stored_draws(path):
@@ -85,11 +96,9 @@ def test_names_and_the_order_of_rows_do_not_matter(finished, saved):
 
 
 @pytest.mark.parametrize("use_checkpoint", [False, True])
-def test_ctrl_c_returns_the_draws_so_far(use_checkpoint, finished, path, tmp_path, monkeypatch):
+def test_ctrl_c_returns_the_draws_so_far(use_checkpoint, finished, path, monkeypatch):
     use_short_tasks(monkeypatch)
-    marker = tmp_path / "warm"
-    warm_up = WarmUp.run
-    monkeypatch.setattr(WarmUp, "run", lambda *given: (warm_up(*given), marker.touch())[0])
+    marker = mark_warm(path, monkeypatch)
     executor = Tripwire(Inline(), marker, lambda: signal.raise_signal(signal.SIGINT))
     with pytest.warns(UserWarning, match=r"Interrupted after \d+ of 120 draws"):
         fit = run(checkpoint=path if use_checkpoint else None, executor=executor, **QUICK)
@@ -131,11 +140,29 @@ def test_a_run_killed_outright_resumes_from_its_last_save(seconds, finished, pat
     monkeypatch.setattr("pmmh.runs.checkpoint.SECONDS_BETWEEN_SAVES", seconds)
     monkeypatch.setattr("pmmh.runs.checkpoint._RUNNING_FOR_SAVING", 0)
     left = path.with_name("left.npz")
-    executor = Tripwire(Inline(), path, lambda: left.write_bytes(path.read_bytes()))
+    executor = Tripwire(Inline(), mark_warm(path, monkeypatch), lambda: shutil.copy(path, left))
     run(checkpoint=path, executor=executor, **QUICK)
     assert (0 < stored_draws(left) < 120) if seconds == 0 else stored_draws(left) == 0
     forbid_warm_up(monkeypatch)
     assert_same_draws(run(checkpoint=left, **QUICK), finished[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"proposal": "mdb", "particles": 8, "rho": 0.9}])
+@pytest.mark.parametrize("pieces", [1, 5])
+def test_a_warm_up_that_is_stopped_goes_on_to_the_same_draws(options, pieces, path, monkeypatch):
+    unbroken, calls, save = run(**options), itertools.count(1), Checkpoint.save_if_due
+
+    def stop(*_):
+        if next(calls) == pieces:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "save_if_due", stop)
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=path, **options)
+    assert read_archive(path).header["warm_up"]
+    monkeypatch.setattr(Checkpoint, "save_if_due", save)
+    monkeypatch.setattr(WarmUp, "_begin", lambda *_: pytest.fail("it began again"))
+    assert_same_draws(run(checkpoint=path, **options), unbroken)
 
 
 def reordered():
@@ -259,7 +286,7 @@ def test_the_file_is_plain_arrays_and_json(saved):
     with np.load(saved, allow_pickle=False) as stored:
         header = json.loads(stored["header"].tobytes())
         assert {stored[name].dtype.kind for name in stored} <= set("uif")
-    assert header["format_version"] == 1 and header["estimator"]["particles"] == 8
+    assert header["format_version"] == 2 and header["estimator"]["particles"] == 8
 
 
 def test_every_part_of_the_state_is_stored():
@@ -269,7 +296,16 @@ def test_every_part_of_the_state_is_stored():
         return {each.name for each in dataclasses.fields(record)}
 
     assert names(Estimator) == {"program", "schedule", "reference", *snapshot.ESTIMATOR_FIELDS}
-    assert names(Sampler) == {"space", "estimator", "moves", *snapshot.SAMPLER_FIELDS}
+    assert names(Sampler) == {
+        "space",
+        "estimator",
+        "approximation",
+        "moves",
+        *snapshot.SAMPLER_FIELDS,
+    }
     assert names(ChainState) == {"key", "iteration", "record", "normals"}
-    assert Moves._fields == ("walk", "independent_share", "mixture")
-    assert len(snapshot._RECORD_FIELDS) == POSITION + 1
+    assert Moves._fields == ("shares", "walk", "mixture", "dynamics")
+    columns = np.arange(POSITION + 1)
+    assert list(np.hstack([columns[at] for at in snapshot._RECORD_FIELDS.values()])) == list(
+        columns
+    )

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmmh.analysis.diagnosis.findings import Finding, round_up
-from pmmh.analysis.summary import FEWEST_DRAWS, mixing
 from pmmh.runs.fit import Fitted
+from pmmh.tuning.mixing import FEWEST_DRAWS, LEAST_ESS, MOST_R_HAT, mixing
 
-_MOST_R_HAT, _FAR_APART = 1.01, 1.2
-_LEAST_ESS = 400
+_FAR_APART = 1.2  # the R-hat that suggests several modes
 
 
 def convergence(fitted: Fitted) -> Iterator[Finding]:
@@ -23,9 +22,9 @@ def convergence(fitted: Fitted) -> Iterator[Finding]:
         return
     r_hat, ess = mixing(fitted.natural)
     # Aim well past the limit, since a small ESS is itself poorly estimated.
-    more = f"Try {round_up(draws * np.clip(2 * _LEAST_ESS / ess.min(), 2, 50)):,} draws"
+    more = f"Try {round_up(draws * np.clip(2 * LEAST_ESS / ess.min(), 2, 50)):,} draws"
 
-    if (apart := np.flatnonzero(r_hat > _MOST_R_HAT)).size:
+    if (apart := np.flatnonzero(r_hat > MOST_R_HAT)).size:
         who = "The chains disagree" if chains > 1 else "The chain's early and late draws disagree"
         worst = apart[np.argsort(-r_hat[apart])]
         values = _listing([f"{min(r_hat[i], 99):.3f} for {names[i]}" for i in worst])
@@ -35,15 +34,15 @@ def convergence(fitted: Fitted) -> Iterator[Finding]:
                 " If they still disagree, look at the traces: the posterior may have several "
                 "modes, which a tighter prior can tell apart."
             )
-        problem = f"{who}: R-hat is {values}, and should be under {_MOST_R_HAT}."
+        problem = f"{who}: R-hat is {values}, and should be under {MOST_R_HAT}."
         yield Finding("r-hat", problem, advice)
 
-    if (few := np.flatnonzero(ess < _LEAST_ESS)).size:
+    if (few := np.flatnonzero(ess < LEAST_ESS)).size:
         values = _listing([f"{int(ess[i])} for {names[i]}" for i in few[np.argsort(ess[few])]])
         yield Finding(
             "ess",
             f"There is too little information in the draws for reliable intervals: the effective "
-            f"sample size is {values}, and should be {_LEAST_ESS} or more.",
+            f"sample size is {values}, and should be {LEAST_ESS} or more.",
             f"{more}.",
         )
 

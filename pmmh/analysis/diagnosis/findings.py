@@ -15,8 +15,8 @@ class Finding:
     Attributes
     ----------
     kind : str
-        "sticking", "noisy-likelihood", "dead-particles", "dead-filters", "r-hat", "ess",
-        "coarse-dt" or "uninformed".
+        "sticking", "noisy-likelihood", "dead-particles", "dead-filters", "unvisited-mode",
+        "r-hat", "ess", "coarse-dt" or "uninformed".
     problem, advice : str
         What was found, and what to do about it.
     """

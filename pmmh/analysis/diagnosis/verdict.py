@@ -4,12 +4,19 @@ import json
 import warnings
 from dataclasses import asdict
 
-from pmmh.analysis.diagnosis import chains, filters, priors, steps
+from pmmh.analysis.diagnosis import chains, filters, modes, priors, steps
 from pmmh.analysis.diagnosis.findings import Finding, Findings, FitWarning
 from pmmh.runs.fit import Fit, Fitted, settings_of
 
 # Causes come before their symptoms.
-_CHECKS = (filters.noise, filters.deaths, chains.convergence, steps.halving, priors.learning)
+_CHECKS = (
+    filters.noise,
+    filters.deaths,
+    modes.unvisited,
+    chains.convergence,
+    steps.halving,
+    priors.learning,
+)
 
 
 def diagnose(fit: Fit) -> Findings:

@@ -22,7 +22,7 @@ from pmmh.errors import ModelError, suggest
 from pmmh.model import Model, system_of
 from pmmh.runs.executors import open_pool
 from pmmh.runs.identity import uses_plug_in
-from pmmh.runs.runner import progress_bar
+from pmmh.runs.progress import progress_bar
 from pmmh.runs.tasks import run_tasks
 from pmmh.tuning.options import Options, check_options
 

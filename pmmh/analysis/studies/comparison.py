@@ -37,7 +37,7 @@ COLUMNS = {
     "run": object,
 }
 _PILOT_RUNS = 500  # set aside from the budget, for choosing the particles
-_AUTOMATIC_THIN = 30  # the most that thin="auto" takes
+_AUTOMATIC_THIN = 30  # as much as thin="auto" takes for a chain that mixes poorly
 
 
 def compare_proposals(

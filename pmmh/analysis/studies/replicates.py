@@ -14,9 +14,9 @@ from pmmh.filtering.problem import Problem
 from pmmh.model import Model, system_of
 from pmmh.model.system import System
 from pmmh.runs.tasks import Inline, stop_if_abandoned
-from pmmh.sampling.chain import POSITION
 from pmmh.sampling.driver import Pool, run_chains
-from pmmh.tuning.adaptation import autocorrelation_time
+from pmmh.sampling.workspace import POSITION
+from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import Options
 from pmmh.tuning.warmup import WarmUp
 

@@ -12,10 +12,10 @@ from pmmh.analysis import precise_filter
 from pmmh.analysis.diagnosis import verdict as diagnosis
 from pmmh.analysis.prediction import paths as module
 from pmmh.analysis.prediction.smoothing import Smoother
-from pmmh.analysis.summary import mixing
 from pmmh.bridges import BUILT_IN
 from pmmh.filtering.estimator import Estimator
 from pmmh.runs.fit import Fitted
+from pmmh.tuning.mixing import mixing
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
 

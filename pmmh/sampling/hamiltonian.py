@@ -1,0 +1,93 @@
+"""A Hamiltonian trajectory on the approximate posterior, for the filter to accept or reject.
+
+In coordinates u that whiten a Gaussian fit to the posterior, that Gaussian's own dynamics are a
+rotation of (u, p). A leapfrog step is half such a rotation, a kick from the rest of the force, and
+the other half. Each part keeps volume, and the whole is reversible for any force that depends on
+the position alone. So the approximation's errors, and those of its finite differences, lower the
+acceptance rate and do nothing else.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.compiler.native import native
+from pmmh.compiler.ports import LANES
+from pmmh.filtering.approximate import KalmanFilter, run_kalman
+from pmmh.sampling.workspace import Points, evaluate_priors
+
+PROBE = 1e-4  # the finite differences' step, in posterior sds
+JITTER = 0.3  # each trajectory's steps are up to this share shorter or longer, to avoid resonance
+
+
+class Dynamics(NamedTuple):
+    centre: np.ndarray
+    root: np.ndarray  # position = centre + root u
+    slope: np.ndarray  # in u, of the true log-likelihood less the approximate one
+    angle: float  # of one step
+    steps: int
+
+
+@native
+def trajectory(
+    dynamics: Dynamics,
+    kalman: KalmanFilter,
+    probes: Points,
+    uniform: float,
+    p: np.ndarray,
+    u: np.ndarray,
+    position: np.ndarray,
+) -> float:
+    """Move `position` with the momentum `p`, and return the loss of kinetic energy.
+
+    `u` is room to work in.
+    """
+    size, loss = len(position), 0.0
+    angle = dynamics.angle * (1 + JITTER * (2 * uniform - 1))
+    for i in range(size):
+        u[i] = position[i] - dynamics.centre[i]
+        for j in range(i):
+            u[i] -= dynamics.root[i, j] * u[j]
+        u[i] /= dynamics.root[i, i]
+        loss += 0.5 * p[i] * p[i]
+    for _ in range(dynamics.steps):
+        _rotate(dynamics, angle / 2, p, u, position)
+        _probe(dynamics, kalman, probes, position)
+        height = _height(kalman, probes, size)
+        for i in range(size):
+            force = (_height(kalman, probes, i) - height) / PROBE + dynamics.slope[i] + u[i]
+            # Where the approximation breaks down, the Gaussian alone carries the chain on.
+            p[i] += angle * force if math.isfinite(force) else 0.0
+        _rotate(dynamics, angle / 2, p, u, position)
+    for i in range(size):
+        loss -= 0.5 * p[i] * p[i]
+    return loss
+
+
+@native
+def _rotate(
+    dynamics: Dynamics, angle: float, p: np.ndarray, u: np.ndarray, position: np.ndarray
+) -> None:
+    cosine, sine = math.cos(angle), math.sin(angle)
+    for i in range(len(position)):
+        u[i], p[i] = cosine * u[i] + sine * p[i], cosine * p[i] - sine * u[i]
+        position[i] = dynamics.centre[i]
+        for j in range(i + 1):
+            position[i] += dynamics.root[i, j] * u[j]
+
+
+@native
+def _probe(dynamics: Dynamics, kalman: KalmanFilter, probes: Points, position: np.ndarray) -> None:
+    """Lane j takes a small step along u_j, and the lanes after the last parameter stay put."""
+    for j in range(len(probes.positions) * LANES):
+        for i in range(len(position)):
+            step = PROBE * dynamics.root[i, j] if j < len(position) else 0.0
+            probes.positions[j // LANES, i, j % LANES] = position[i] + step
+    evaluate_priors(probes, len(probes.positions))
+    run_kalman(kalman, probes.constants)
+
+
+@native
+def _height(kalman: KalmanFilter, probes: Points, j: int) -> float:
+    return kalman.beliefs[j // LANES, 0, j % LANES] + probes.results[j // LANES, -1, j % LANES]

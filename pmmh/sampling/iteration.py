@@ -1,0 +1,191 @@
+"""The Metropolis-Hastings loop.
+
+An independent proposal does not depend on where the chain stands, so it can be weighed before its
+turn. With a filter in each lane, every eighth iteration makes a move of any kind, and the same pass
+over the data weighs independent proposals for the next seven.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.compiler.native import entry_point, native
+from pmmh.filtering.approximate import KalmanFilter
+from pmmh.filtering.lanes import run_lanes
+from pmmh.filtering.normals import Stream, refill, rewind, take, take_uniform
+from pmmh.filtering.particle_filter import run_filter
+from pmmh.filtering.workspace import INVALID as INVALID_TOTAL
+from pmmh.filtering.workspace import Filter
+from pmmh.sampling.hamiltonian import trajectory
+from pmmh.sampling.mixture import MOST_DEGREES
+from pmmh.sampling.moves import Moves, draw, log_density, pick, walk
+from pmmh.sampling.workspace import (
+    ACCEPTED,
+    HAMILTONIAN,
+    INDEPENDENT,
+    INVALID,
+    LOG_LIKELIHOOD,
+    LOG_PRIOR,
+    POSITION,
+    SUCCESSES,
+    TRAVEL,
+    TRIES,
+    ZERO_LIKELIHOOD,
+    Points,
+    evaluate_priors,
+)
+
+_LONGEST_JUMP = 9.0  # squared, that counts as travel: a hop between modes must not outweigh all
+
+
+class Walker(NamedTuple):
+    record: np.ndarray
+    normals: np.ndarray  # those that made the record's estimate, if moves are correlated
+    spare: np.ndarray
+    rho: float
+    blocks: int
+    thin: int
+
+
+class Candidates(NamedTuple):
+    """The proposals of one pass over the data."""
+
+    points: Points
+    positions: np.ndarray
+    kinds: np.ndarray
+    log_ratios: np.ndarray  # the part of the move's own ratio that is known in advance
+    log_likelihoods: np.ndarray
+    invalid: np.ndarray
+    log_uniforms: np.ndarray
+    constants: np.ndarray  # of the first, without lanes
+
+
+@entry_point
+def iterate(
+    f: Filter,
+    kalman: KalmanFilter,
+    probes: Points,
+    moves: Moves,
+    walker: Walker,
+    candidates: Candidates,
+    stream: Stream,
+    choices: Stream,
+    iteration: int,
+    records: np.ndarray,
+) -> None:
+    record, width, first = walker.record, len(candidates.kinds), iteration
+    for kept in range(len(records)):
+        for column in range(ZERO_LIKELIHOOD, POSITION):
+            record[column] = 0
+        for _ in range(walker.thin):
+            lane = iteration % width
+            if lane == 0 or iteration == first:
+                for later in range(lane, width):
+                    rewind(choices, 2 * (iteration - lane + later) + 1)
+                    _propose(kalman, probes, moves, walker, choices, candidates, later)
+                rewind(stream, 2 * (iteration - lane))
+                _weigh(f, walker, stream, choices, candidates)
+            if _is_accepted(moves, record, candidates, lane):
+                _move_to(moves, record, candidates, lane)
+                _copy(stream.window, walker.normals)
+            iteration += 1
+        _copy(record, records[kept])
+
+
+@native
+def _is_accepted(moves: Moves, record: np.ndarray, candidates: Candidates, lane: int) -> bool:
+    """The estimate where the chain stands is the one that it accepted, and is never made again."""
+    log_likelihood = candidates.log_likelihoods[lane]
+    log_prior = candidates.points.results[0, -1, lane]
+    record[TRIES + candidates.kinds[lane]] += 1
+    record[ZERO_LIKELIHOOD] += log_likelihood == -np.inf and log_prior > -np.inf
+    log_ratio = log_likelihood - record[LOG_LIKELIHOOD] + log_prior - record[LOG_PRIOR]
+    if candidates.kinds[lane] == INDEPENDENT:
+        log_ratio += log_density(moves.mixture, record[POSITION:])
+    return candidates.log_uniforms[lane] < log_ratio + candidates.log_ratios[lane]
+
+
+@native
+def _propose(
+    kalman: KalmanFilter,
+    probes: Points,
+    moves: Moves,
+    walker: Walker,
+    choices: Stream,
+    candidates: Candidates,
+    lane: int,
+) -> None:
+    position, log_ratio = candidates.positions[lane], 0.0
+    kind = pick(moves.shares, take_uniform(choices))
+    kind = kind if lane == 0 else INDEPENDENT
+    uniform = take_uniform(choices)
+    candidates.log_uniforms[lane] = math.log(take_uniform(choices))
+    normals = choices.window[take(choices, len(position) + MOST_DEGREES) :]
+    _copy(walker.record[POSITION:], position)
+    if kind == INDEPENDENT:
+        draw(moves.mixture, uniform, normals, position)
+        log_ratio = -log_density(moves.mixture, position)
+    elif kind == HAMILTONIAN:
+        dynamics, spare = moves.dynamics, walker.spare
+        log_ratio = trajectory(dynamics, kalman, probes, uniform, normals, spare, position)
+    else:
+        walk(moves.walk, 1.0, normals, position)
+    candidates.kinds[lane], candidates.log_ratios[lane] = kind, log_ratio
+    _copy(position, candidates.points.positions[0, :, lane])
+
+
+@native
+def _weigh(
+    f: Filter, walker: Walker, stream: Stream, choices: Stream, candidates: Candidates
+) -> None:
+    points, log_likelihoods = candidates.points, candidates.log_likelihoods
+    evaluate_priors(points, 1)
+    if len(candidates.kinds) > 1:
+        run_lanes(f, points.constants[0, 0], stream, log_likelihoods)
+        _copy(f.population.totals[INVALID_TOTAL], candidates.invalid)
+    elif points.results[0, -1, 0] > -np.inf:
+        if len(walker.normals):
+            _correlate(stream, walker, take_uniform(choices))
+        _copy(points.constants[0, :, 0], candidates.constants)
+        log_likelihoods[0] = run_filter(f, candidates.constants, stream)
+        candidates.invalid[0] = f.log.invalid[0]
+
+
+@native
+def _move_to(moves: Moves, record: np.ndarray, candidates: Candidates, lane: int) -> None:
+    position, kind = candidates.positions[lane], candidates.kinds[lane]
+    for i in range(len(position)):
+        variance = 0.0
+        for j in range(i + 1):
+            variance += moves.dynamics.root[i, j] ** 2
+        jump = (position[i] - record[POSITION + i]) ** 2 / variance
+        record[TRAVEL + kind] += min(jump, _LONGEST_JUMP) / len(position)
+        record[POSITION + i] = position[i]
+    record[LOG_LIKELIHOOD] = candidates.log_likelihoods[lane]
+    record[LOG_PRIOR] = candidates.points.results[0, -1, lane]
+    record[INVALID] = candidates.invalid[lane]
+    record[ACCEPTED] += 1
+    record[SUCCESSES + kind] += 1
+
+
+@native
+def _correlate(stream: Stream, walker: Walker, uniform: float) -> None:
+    """Fill the stream with normals close to the chain's. Both moves leave N(0, I) as it is."""
+    refill(stream)
+    fresh, old = stream.window, walker.normals
+    if walker.blocks:
+        block = min(int(uniform * walker.blocks), walker.blocks - 1)
+        start, end = block * len(old) // walker.blocks, (block + 1) * len(old) // walker.blocks
+        _copy(old, fresh[:start])
+        _copy(old[end:], fresh[end:])
+    else:  # Crank-Nicolson
+        renewal = math.sqrt(1 - walker.rho * walker.rho)
+        for i in range(len(old)):
+            fresh[i] = walker.rho * old[i] + renewal * fresh[i]
+
+
+@native
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]

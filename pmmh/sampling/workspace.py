@@ -1,0 +1,34 @@
+"""The records that the compiled chain works on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.compiler.native import native, run
+from pmmh.compiler.ports import LANES
+
+WALK, INDEPENDENT, HAMILTONIAN = range(3)
+
+# A draw's record: where the chain stands, with counts over the iterations that made the draw.
+# For each kind of move there are its tries, its acceptances and the squared distance that it went.
+LOG_LIKELIHOOD, LOG_PRIOR, INVALID, ZERO_LIKELIHOOD, ACCEPTED = range(5)
+TRIES, SUCCESSES, TRAVEL, POSITION = range(5, 15, 3)
+
+
+class Points(NamedTuple):
+    """Positions in lanes, with room for all that the priors' kernel makes of them."""
+
+    kernel: int
+    numbers: np.ndarray
+    positions: np.ndarray  # (group, parameter, lane)
+    results: np.ndarray  # (group, parameter + 1, lane): the natural values, then the log prior
+    constants: np.ndarray  # (group, constant, lane)
+
+
+@native
+def evaluate_priors(points: Points, groups: int) -> None:
+    run(points.kernel, groups, (points.numbers, points.positions, points.results))
+    for group in range(groups):
+        for i in range(points.positions.shape[1]):
+            for lane in range(LANES):
+                points.constants[group, i, lane] = points.results[group, i, lane]

@@ -1,0 +1,46 @@
+"""How many iterations make a draw: enough for the default run to end healthy, and few more.
+
+Warm-up makes a guess on the lean side. If the first `USUAL_DRAWS` then fall short, every other one
+is dropped and the chains go on at twice the thinning, so no work is lost.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmmh.sampling.chain import Sampler
+from pmmh.sampling.driver import Chain
+from pmmh.sampling.workspace import POSITION, ZERO_LIKELIHOOD
+from pmmh.tuning.mixing import mixing
+
+USUAL_DRAWS = 1000
+_ENOUGH = 2.8  # draws an effective one. R-hat needs about 1,400 of those to stay under 1.01
+_PLENTY = 1.5  # autocorrelation times between draws, past which thinning gains nothing
+_CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the default run
+# A chain that needs more than these has a fault that the diagnosis should name instead.
+_MOST_PASSES, _MOST_WORK, _PASSES_AT_ANY_COST = 64, 1e8, 8
+
+
+def most_thin(sampler: Sampler) -> int:
+    passes = _MOST_WORK / replace(sampler, thin=sampler.width).cost
+    return sampler.width * int(np.clip(passes, _PASSES_AT_ANY_COST, _MOST_PASSES))
+
+
+def thin_for(sampler: Sampler, time: float) -> int:
+    """For a chain whose autocorrelation `time` is this many iterations."""
+    cheap = min(_CHEAP // replace(sampler, thin=1).cost, round(_PLENTY * time))
+    return int(min(max(np.ceil(time / _ENOUGH), cheap), most_thin(sampler)))
+
+
+def falls_short(sampler: Sampler, chains: list[Chain]) -> bool:
+    """Whether these chains, of `USUAL_DRAWS` each, should go on at twice the thinning."""
+    positions = np.array([chain.records[:, POSITION:] for chain in chains])
+    return 2 * sampler.thin <= most_thin(sampler) and not mixing(positions).is_healthy
+
+
+def every_other(chain: Chain) -> Chain:
+    """The draws that twice the thinning would have kept."""
+    records = chain.records
+    kept = records[1::2].copy()
+    kept[:, ZERO_LIKELIHOOD:POSITION] += records[::2, ZERO_LIKELIHOOD:POSITION]
+    return replace(chain, pieces=(kept,), draws=len(kept))
