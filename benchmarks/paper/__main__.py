@@ -39,6 +39,10 @@ def run(effort: study.Effort, folder: Path, cases: Sequence[Case] = CASES) -> No
     table["log_likelihood"] = table["log_likelihood"].map("{:.2f}".format)
     _print("Lotka-Volterra over long intervals", table)
 
+    table = study.steps_at_six(effort)
+    table.to_csv(folder / "steps-at-six.csv", index=False)
+    _print("Lotka-Volterra at T = 6, beside the paper's row for T = 7", table)
+
 
 def _beside_the_paper(steps: pd.DataFrame) -> pd.DataFrame:
     published = steps["paper"].map(" ({:.4f})".format).where(steps["paper"].notna(), "")

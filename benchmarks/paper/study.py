@@ -133,6 +133,20 @@ def long_intervals(effort: Effort) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def steps_at_six(effort: Effort) -> pd.DataFrame:
+    """Lotka-Volterra at T = 6 as the step shrinks, beside the paper's row for T = 7."""
+    case, rows = LOTKA_VOLTERRA, []
+    y = case.observations(6)[CENTRE]
+    for rung, dt in enumerate(case.step_sizes[:3]):
+        for proposal in NEW_PROPOSALS:
+            logs = weigh(case, 6, y, proposal, effort.headline_paths, dt).logs
+            rows.append(
+                {"dt": dt, "proposal": proposal, "relative_ess": relative_ess(logs)}
+                | {"paper": PUBLISHED[case.name, 7, proposal][rung]}
+            )
+    return pd.DataFrame(rows)
+
+
 def _ode_end(time: float) -> Observation:
     c1, c2, c3 = LOTKA_VOLTERRA.params.values()
 
