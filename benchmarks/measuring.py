@@ -1,13 +1,16 @@
 """Clocks, cores, subprocesses and tables, for all the benchmarks."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
@@ -40,6 +43,39 @@ def cpu_seconds(call: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
+@dataclass
+class Clock:
+    seconds: float = 0.0
+
+
+@contextmanager
+def without_compiling(cap: float = 0) -> Iterator[Clock]:
+    """Count a block's processor seconds, but for those in which LLVM compiles a model's kernels.
+
+    So the count does not depend on what is in the cache. A `cap` on it ends the whole process with
+    SIGPROF, which stops compiled code too. The block must work on one thread at a time.
+    """
+    from pmmh.compiler.kernel import Kernel
+
+    clock, object_code = Clock(-time.process_time()), Kernel.object_code
+
+    def uncounted(*arguments: Any) -> bytes:
+        left, start = signal.setitimer(signal.ITIMER_PROF, 0)[0], time.process_time()
+        try:
+            return object_code(*arguments)
+        finally:
+            clock.seconds -= time.process_time() - start
+            signal.setitimer(signal.ITIMER_PROF, left)
+
+    signal.setitimer(signal.ITIMER_PROF, cap)
+    try:
+        with patch.object(Kernel, "object_code", uncounted):
+            yield clock
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        clock.seconds += time.process_time()
+
+
 def seconds_per_filter(estimate: Callable[..., object], duration: float = 0.2) -> float:
     """CPU seconds that one more replicate adds to `estimate(replicates=...)`, once compiled.
 
@@ -70,13 +106,23 @@ def smallest_ess(draws: np.ndarray) -> float:
     return min(float(az.ess(values, method="bulk")) for values in np.moveaxis(draws, -1, 0))
 
 
+def largest_r_hat(draws: np.ndarray) -> float:
+    import arviz as az
+
+    return float(np.max([az.rhat(values) for values in np.moveaxis(draws, -1, 0)]))
+
+
 def progress(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
-    print(f"\n## {title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+    lines = [header, ["---"] * len(header), *rows]
+    print(f"\n## {title}\n", *map(table_row, lines), sep="\n", flush=True)
+
+
+def table_row(values: Sequence[Any]) -> str:
+    return f"| {' | '.join(map(_cell, values))} |"
 
 
 def _cell(value: Any) -> str:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pmmh
 
 MODELS = ROOT / "benchmarks" / "models"
+SHARED = ROOT.parent / "shared"  # where data that may not be shipped are looked for
 TRUE_RATES = {"c1": 0.5, "c2": 0.0025, "c3": 0.3}
 SD10_LOG_LIKELIHOOD = -431.28  # at the true rates, by brute force, good to 0.02
 
@@ -45,12 +46,12 @@ def simulated() -> dict[str, Workload]:
 
 def outbreaks(folder: Path | None) -> dict[str, Workload]:
     """Those of the two real outbreaks whose data, which we may not ship, are in the folder."""
-    found = {}
+    found, folder = {}, folder or SHARED / "data"
     for name, stem, columns in [
         ("Eyam", "eyam", ["time", "S", "I"]),
         ("boarding school", "boarding_school", ["time", "B"]),
     ]:
-        if folder and (path := folder / f"{stem}.csv").exists():
+        if (path := folder / f"{stem}.csv").exists():
             found[name] = Workload(pd.read_csv(path)[columns], str(MODELS / f"{stem}.toml"))
         else:
             progress(f"Skipping {name}: give --data a folder that holds {stem}.csv")

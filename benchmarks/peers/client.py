@@ -21,7 +21,7 @@ class Peer:
 
     def filters(self, task: Task, seconds: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Log-likelihood estimates for about `seconds`, and the CPU seconds that each took."""
-        answer = self._ask(job="filter", task=task._asdict(), seconds=seconds, seed=seed)
+        answer = self.ask(job="filter", task=task._asdict(), seconds=seconds, seed=seed)
         return np.array(answer["log_likelihoods"]), np.array(answer["seconds"])
 
     def chain(
@@ -29,10 +29,10 @@ class Peer:
     ) -> tuple[np.ndarray, float]:
         """Draws of a random walk whose steps have this covariance, and its CPU seconds."""
         options = {"covariance": covariance.tolist(), "iterations": iterations, "seed": seed}
-        answer = self._ask(job="chain", task=task._asdict(), **options)
+        answer = self.ask(job="chain", task=task._asdict(), **options)
         return np.array(answer["draws"]), answer["seconds"]
 
-    def _ask(self, **request: Any) -> dict[str, Any]:
+    def ask(self, **request: Any) -> dict[str, Any]:
         assert self.process.stdin and self.process.stdout
         print(json.dumps(request), file=self.process.stdin, flush=True)
         if not (line := self.process.stdout.readline()):

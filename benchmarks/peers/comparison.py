@@ -1,16 +1,17 @@
-"""Tune every peer on every workload that a bootstrap filter can run."""
+"""Tune every particle peer on every workload that a bootstrap filter can run."""
 
 from benchmarks.measuring import print_table, progress
 from benchmarks.peers.client import start
-from benchmarks.peers.environments import REQUIREMENTS
 from benchmarks.peers.tuning import PLANS, Trial, best_trial, real_chain
 from benchmarks.workloads import Workload
+
+PARTICLE_PEERS = ["pypomp", "particles"]
 
 
 def compare_peers(workloads: dict[str, Workload]) -> dict[str, Trial]:
     """Print the peers' table, and return the best trial on each workload."""
     trials: dict[str, list[Trial]] = {name: [] for name in PLANS if name in workloads}
-    for peer_name in REQUIREMENTS:
+    for peer_name in PARTICLE_PEERS:
         with start(peer_name) as peer:
             for name, found in trials.items():
                 progress(f"{peer_name} on {name}")

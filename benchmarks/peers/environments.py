@@ -6,17 +6,23 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.measuring import ROOT, progress
+import platformdirs
 
-REQUIREMENTS = {"pypomp": ["pypomp==1.2.0"], "particles": ["particles==0.4", "numpy<2", "numba"]}
+from benchmarks.measuring import progress
+
+REQUIREMENTS = {
+    "numpyro": ["numpyro==0.22.0"],
+    "pypomp": ["pypomp==1.2.0"],
+    "particles": ["particles==0.4", "numpy<2", "numba"],
+}
 
 
 def python_for(peer: str) -> Path:
-    folder = ROOT / f".venv-{peer}"
+    folder = platformdirs.user_cache_path("pmmh-benchmarks") / peer
     python, receipt = folder / "bin" / "python", folder / "installed.txt"
     wanted = "\n".join(REQUIREMENTS[peer])
     if not receipt.exists() or receipt.read_text() != wanted:
-        progress(f"Installing {peer} in {folder.name}")
+        progress(f"Installing {peer} in {folder}")
         subprocess.run([_python_312(), "-m", "venv", "--clear", folder], check=True)
         install = [str(python), "-m", "pip", "install", "--quiet", *REQUIREMENTS[peer]]
         subprocess.run(install, check=True, stdout=sys.stderr)

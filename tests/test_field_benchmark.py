@@ -1,0 +1,61 @@
+"""The judging in benchmarks/field. Nothing here is timed."""
+
+import importlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pmmh.data import align
+from pmmh.model import check_parameters, system_of
+
+CHECKOUT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def field(monkeypatch):
+    monkeypatch.syspath_prepend(CHECKOUT)
+    return importlib.import_module("benchmarks.field")
+
+
+def test_a_plain_checkout_has_most_cases_and_each_has_a_reference(field, monkeypatch, tmp_path):
+    monkeypatch.setattr(field.cases, "SHARED", tmp_path)
+    cases = field.all_cases()
+    absent = {name for name, case in cases.items() if case.data is None}
+    assert absent == {"influenza_2009", "ice_core", "seal"}
+    for case in cases.values():
+        assert case.posterior or case.likelihood
+        assert set(case.posterior) <= set(case.model.parameters)
+        if case.likelihood:
+            check_parameters(system_of(case.model), case.point)
+        if case.data:
+            align(system_of(case.model), **case.tables)
+    (tmp_path / "seal.csv").touch()
+    assert field.all_cases(tmp_path)["seal"].data == tmp_path / "seal.csv"
+
+
+def test_a_wrong_answer_is_not_taken_for_the_reference(field):
+    case = replace(field.all_cases()["log_volatility"], posterior={"mu": [1.0, 2.0]})
+    z = np.random.default_rng(1).standard_normal(1000)
+    assert case.posterior_misses({"mu": 1 + 2 * z}) == []
+    assert case.posterior_misses({"mu": 2 + 2 * z})
+    assert case.posterior_misses({"mu": 1 + z})
+    right = case.likelihood.value + z - 0.5  # unbiased as likelihoods
+    assert case.likelihood_misses(right) == []
+    assert case.likelihood_misses(right - 1)
+    assert case.likelihood_misses(np.full(16, -np.inf))
+
+
+def test_a_cost_counts_only_for_a_converged_and_right_answer(field):
+    good = field.Outcome(1, 0, r_hat=1.005, ess=500, misses=[], findings=[], chosen="")
+    assert field.result(good, 99, 100) == "within budget"
+    assert field.result(good, 101, 100) == "over budget"
+    assert field.result(good._replace(misses=["mu"]), 1, 100) == "disagrees"
+    for change in ({"r_hat": 1.02}, {"r_hat": np.nan}, {"ess": 399}):
+        assert field.result(good._replace(**change), 1, 100) == "not converged"
+
+
+@pytest.mark.slow
+def test_a_fit_past_its_cap_is_stopped(field):
+    assert field.fit_within(field.all_cases()["dacca"], cap=0.5, seed=1) == "stopped"
