@@ -80,7 +80,7 @@ _ERFCX_CENTRE = 3.75
 def _erfcx_coefficients() -> list[float]:
     """(1 + 2x) erfcx(x), for x ≥ 0, is nearly a polynomial in (x - centre) / (x + centre)."""
 
-    def smooth(s: np.ndarray) -> np.ndarray:
+    def smooth(s: Any) -> Any:
         x = _ERFCX_CENTRE * (1 + s) / (1 - s)
         return (1 + 2 * x) * erfcx(x)
 

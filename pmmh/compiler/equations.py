@@ -81,7 +81,7 @@ class Equations:
         given = [np.nan] * len(self.system.covariates) if covariates is None else covariates
         known = {**self._known, **dict(zip(symbols, given, strict=True))}
         return [
-            [next(numbers) if x.is_number else _evaluate(x, known) for x in each]
+            [next(numbers) if x.is_number else evaluate(x, known) for x in each]
             for each in _initial_expressions(self.system)
         ]
 
@@ -112,7 +112,7 @@ class Point:
         self._equations, self.state = equations, state
 
     def evaluate(self, expression: sympy.Expr) -> Scalar:
-        return _evaluate(expression, self._known)
+        return evaluate(expression, self._known)
 
     def gradient(self, expression: sympy.Expr) -> np.ndarray:
         symbols = (state.symbol for state in self._system.states)
@@ -180,16 +180,16 @@ def noise_size(system: System) -> int:
     return min(motions, len(_noisy_states(system)))
 
 
-def _evaluate(expression: sympy.Expr, known: dict[sympy.Expr, Scalar]) -> Scalar:
+def evaluate(expression: sympy.Expr, known: dict[sympy.Expr, Scalar]) -> Scalar:
     """`known` has the values of the symbols, and gains those of the parts."""
     if expression not in known:
         if expression.is_number:
             known[expression] = float(expression) if expression.is_extended_real else np.nan
         elif overflow.is_at_risk(expression):
             known[expression] = overflow.evaluate_in_range(
-                expression, lambda part: _evaluate(part, known)
+                expression, lambda part: evaluate(part, known)
             )
         else:
-            arguments = (_evaluate(each, known) for each in expression.args)
+            arguments = (evaluate(each, known) for each in expression.args)
             known[expression] = _FUNCTIONS[expression.func](*arguments)
     return known[expression]

@@ -22,6 +22,7 @@ from pmmh.model.expressions import Formula, define
 from pmmh.model.families import support
 from pmmh.model.increments import with_helpers
 from pmmh.model.messages import entry, located, quote
+from pmmh.model.priors import read_parameters
 from pmmh.model.scope import CONSTANT, IN_INITIAL_VALUES, Kind, Scope
 from pmmh.model.system import Distribution, Event, Observation, Prior, State, System
 from pmmh.model.tables import normalise
@@ -38,7 +39,7 @@ def build_system(
         t0 = _start(tables["t0"])
         origin = origin or (t0 if isinstance(t0, datetime) else None)
         scope = _declare_names(tables, origin or _stand_in_origin(tables))
-        priors, fixed = _parameters(tables["parameters"], scope)
+        priors, fixed = read_parameters(tables["parameters"], scope)
         reactions, equations = _dynamics(tables, scope)
         observations = _observations(tables["observations"], scope)
         species = {name for reaction in reactions.values() for name in reaction.changes}
@@ -170,20 +171,6 @@ def _check_count(states: int) -> None:
             f"[states]: there are {states}, counting one for each increment, and the limit is "
             f"{limits.STATES}. Merge or remove some."
         )
-
-
-def _parameters(
-    table: Mapping[str, Any], scope: Scope
-) -> tuple[dict[str, Prior], dict[str, float]]:
-    priors, fixed = {}, {}
-    for name, text in table.items():
-        with entry("parameters", name):
-            value = read_value(Formula(text, scope), scope, CONSTANT)
-        if isinstance(value, Distribution):
-            priors[name] = Prior(value.family, tuple(map(float, value.arguments)))
-        else:
-            fixed[name] = float(value)
-    return priors, fixed
 
 
 def _state(name: str, value: Any, species: bool, scope: Scope) -> State:

@@ -209,8 +209,8 @@ class Formula:
     def _where(self, nodes: list[ast.expr], depth: int) -> sympy.Expr:
         if len(nodes) != 3:
             raise self._not_a_condition()
-        condition, *branches = nodes
-        return self._select(condition, *(self._visit(each, depth) for each in branches), depth)
+        result, otherwise = (self._visit(each, depth) for each in nodes[1:])
+        return self._select(nodes[0], result, otherwise, depth)
 
     def _select(
         self, condition: ast.expr, result: sympy.Expr, otherwise: sympy.Expr, depth: int
@@ -286,18 +286,27 @@ def guarded(text: str) -> Iterator[None]:
         raise syntax.too_deep() from None
 
 
+def substitute_fixed(
+    expression: sympy.Expr, fixed: Mapping[str, float], scope: Scope
+) -> sympy.Expr:
+    """`expression` with numbers in place of the fixed parameters."""
+    used = scope.algebra.symbols_in(expression)
+    values = {each: number(fixed[each.name]) for each in used if each.name in fixed}
+    with guarded(str(expression)):
+        return scope.algebra.substitute(expression, values)
+
+
 def with_fixed_values(
     expression: sympy.Expr, fixed: Mapping[str, float], scope: Scope, what: str
 ) -> sympy.Expr:
     """`expression` without parameters, for `what` must be known before any is estimated."""
-    parameters = scope.algebra.symbols_in(expression).intersection(scope.symbols(Kind.PARAMETER))
-    if free := sorted(each.name for each in parameters if each.name not in fixed):
+    expression = substitute_fixed(expression, fixed, scope)
+    if free := scope.algebra.symbols_in(expression).intersection(scope.symbols(Kind.PARAMETER)):
         raise ModelError(
-            f"{what} cannot use {quote(free[0])}, which is estimated. Give it a fixed value."
+            f"{what} cannot use {quote(min(each.name for each in free))}, which is estimated. "
+            "Give it a fixed value."
         )
-    with guarded(what):
-        values = {each: number(fixed[each.name]) for each in parameters}
-        return scope.algebra.substitute(expression, values)
+    return expression
 
 
 def define(definitions: Mapping[str, str | float], scope: Scope) -> None:

@@ -14,10 +14,11 @@ TIME = sympy.Symbol("t", real=True)
 
 @dataclass(frozen=True)
 class Prior:
-    """A distribution with constant arguments, in the order that a model file gives them."""
+    """A parameter's distribution, with its arguments in the order that a model file gives them."""
 
     family: str
-    arguments: tuple[float, ...]
+    arguments: tuple[Any, ...]  # floats, or expressions in the parents
+    parents: tuple[str, ...] = ()  # the free parameters that it uses
 
 
 @dataclass(frozen=True)

@@ -1,58 +1,18 @@
 """The unconstrained scale on which chains move, taken from each prior's support."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logit
 
 from pmmh.compiler import ops
-from pmmh.compiler.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.compiler.equations import fixed_constants
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import LANES, Layout, Port, from_lanes, to_lanes
+from pmmh.compiler.priors import arguments_at
 from pmmh.compiler.trace import Graph, Scalar
-from pmmh.model.families import support
+from pmmh.model.priors import parents_first
 from pmmh.model.system import Prior, System
-
-
-def _ends(prior: Prior) -> tuple[float, float]:
-    """The support, or for `LogUniform` that of the logarithm."""
-    lower, upper = support(prior)
-    return (np.log(lower), np.log(upper)) if prior.family == "LogUniform" else (lower, upper)
-
-
-def _constrain(
-    prior: Prior, position: Scalar, lower: Scalar, upper: Scalar
-) -> tuple[Scalar, Scalar]:
-    """The natural value, and the log of its derivative."""
-    match tuple(map(math.isfinite, _ends(prior))):
-        case (True, True):
-            tail = ops.exp(-abs(position))
-            inset = (upper - lower) * tail / (1 + tail)
-            value = ops.where(position < 0, lower + inset, upper - inset)
-            slope = ops.log(upper - lower) - abs(position) - 2 * ops.log(1 + tail)
-            return (
-                (ops.exp(value), slope + value) if prior.family == "LogUniform" else (value, slope)
-            )
-        case (True, False):
-            return lower + ops.exp(position), position
-        case (False, True):
-            return upper - ops.exp(position), position
-    return position, 0.0
-
-
-def _unconstrain(prior: Prior, value: np.ndarray) -> np.ndarray:
-    lower, upper = _ends(prior)
-    value = np.log(value) if prior.family == "LogUniform" else value
-    match math.isfinite(lower), math.isfinite(upper):
-        case (True, True):
-            return logit((value - lower) / (upper - lower))
-        case (True, False):
-            return np.log(value - lower)
-        case (False, True):
-            return np.log(upper - value)
-    return value
+from pmmh.sampling.transforms import Transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,26 +21,33 @@ class Space:
 
     priors: dict[str, Prior]
     fixed: np.ndarray  # the constants that follow the free parameters
-    numbers: np.ndarray  # the priors' ends and arguments, which the kernel reads at run time
+    numbers: np.ndarray  # the priors' constant arguments, which the kernel reads at run time
     kernel: Kernel  # (numbers, positions, results): the natural values, then the log density
+    may_squeeze: bool  # vague priors' scales. Chains in checkpoints of format 1 move without that
 
     @classmethod
-    def of(cls, system: System) -> "Space":
+    def of(cls, system: System, may_squeeze: bool = True) -> "Space":
         priors, size = system.priors, len(system.priors)
-        numbers = [x for prior in priors.values() for x in (*_ends(prior), *prior.arguments)]
+        order = parents_first(priors)
+        numbers = [x for name in order for x in priors[name].arguments if isinstance(x, float)]
         graph = Graph()
         given = iter(Port(graph, Layout(numbers=len(numbers)))["numbers"])
         positions = Port(graph, Layout(positions=size), lanes=True)["positions"]
         results = Port(graph, Layout(values=size, log_density=()), lanes=True)
-        values, total = [], 0.0
-        for prior, position in zip(priors.values(), positions, strict=True):
-            value, log_slope = _constrain(prior, position, next(given), next(given))
-            arguments = [next(given) for _ in prior.arguments]
-            values.append(value)
-            total += LOG_DENSITIES[prior.family](value, *arguments) + log_slope
-        results["values"] = values
+        position_of = dict(zip(priors, positions, strict=True))
+        values: dict[str, Scalar] = {}
+        total = 0.0
+        for name in order:
+            prior = priors[name]
+            traced = tuple(next(given) if isinstance(x, float) else x for x in prior.arguments)
+            arguments = arguments_at(replace(prior, arguments=traced), values)
+            transform = Transform.of(prior, may_squeeze)
+            values[name], term = transform.value_and_density(position_of[name], arguments)
+            total += term
+        results["values"] = [values[name] for name in priors]
         results["log_density"] = ops.where(ops.all_finite([total]), total, -np.inf)
-        return cls(priors, np.array(fixed_constants(system)), np.array(numbers), Kernel.of(graph))
+        fixed = np.array(fixed_constants(system))
+        return cls(priors, fixed, np.array(numbers), Kernel.of(graph), may_squeeze)
 
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row: a filter's constants, and the log prior density with its Jacobian."""
@@ -112,14 +79,42 @@ class Space:
         return self.constants(flat)[:, : len(self.priors)].reshape(positions.shape)
 
     def positions(self, natural: np.ndarray) -> np.ndarray:
-        """Not finite for a value on or outside the edge of its prior."""
+        """Not finite for a value on or outside the edge of its prior, unless it rounded there."""
+        values, columns = _by_name(self.priors, natural), []
         with np.errstate(all="ignore"):
-            pairs = zip(self.priors.values(), np.moveaxis(natural, -1, 0), strict=True)
-            return np.stack([_unconstrain(prior, values) for prior, values in pairs], axis=-1)
+            for name, prior in self.priors.items():
+                transform = Transform.of(prior, self.may_squeeze)
+                positions = transform.position(values[name], arguments_at(prior, values))
+                if (ends := transform.rounded_ends(values[name])).any():
+                    typical = {each: np.median(values[each]) for each in prior.parents}
+                    positions = transform.in_tails(positions, ends, arguments_at(prior, typical))
+                columns.append(positions)
+        return np.stack(columns, axis=-1)
 
     def from_normals(self, normals: np.ndarray) -> np.ndarray:
         """Positions that follow the prior if the normals are standard."""
-        pairs = zip(self.priors.values(), np.moveaxis(normals, -1, 0), strict=True)
-        with np.errstate(all="ignore"):
-            natural = [FROM_NORMAL[prior.family](w, *prior.arguments) for prior, w in pairs]
-        return np.nan_to_num(self.positions(np.stack(natural, axis=-1)), posinf=30, neginf=-300)
+        positions = prior_quantiles(self.priors, normals, self.may_squeeze)[0]
+        return np.nan_to_num(positions, posinf=30, neginf=-300)
+
+
+def prior_quantiles(
+    priors: dict[str, Prior], normals: np.ndarray, may_squeeze: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and natural values that follow the priors if the normals are standard.
+
+    A value is NaN where its parents put an argument of its prior out of range.
+    """
+    given, positions, natural = _by_name(priors, normals), normals.copy(), normals.copy()
+    position_of, values = _by_name(priors, positions), _by_name(priors, natural)
+    with np.errstate(all="ignore"):
+        for name in parents_first(priors):
+            transform = Transform.of(priors[name], may_squeeze)
+            arguments = arguments_at(priors[name], values)
+            position_of[name][...] = transform.from_normal(given[name], arguments)
+            values[name][...] = transform.value_and_density(position_of[name], arguments)[0]
+    return positions, natural
+
+
+def _by_name(priors: dict[str, Prior], array: np.ndarray) -> dict[str, np.ndarray]:
+    """A view of each parameter's part."""
+    return {name: array[..., i] for i, name in enumerate(priors)}

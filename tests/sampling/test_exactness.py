@@ -10,7 +10,7 @@ import pmmh
 from pmmh.data import align
 from pmmh.model import system_of
 from pmmh.runs.runner import run_sampler
-from pmmh.sampling import space
+from pmmh.sampling import transforms
 from pmmh.tuning.options import check_options
 
 BROWNIAN = pmmh.Model(
@@ -73,13 +73,8 @@ def test_correlated_bridges_are_exact(name, particles, exact):
 
 
 def test_a_sampler_without_the_jacobian_fails_this_check(exact, monkeypatch):
-    constrain = space._constrain
-
-    def forgetful(prior, *arguments):
-        value, log_slope = constrain(prior, *arguments)
-        return value, 0.0 if prior.family == "Gamma" else log_slope
-
-    monkeypatch.setattr(space, "_constrain", forgetful)
+    right = transforms._DENSITIES["Gamma"]
+    monkeypatch.setitem(transforms._DENSITIES, "Gamma", lambda u, *rest: right(u, *rest) - u)
     with pytest.raises(AssertionError, match="is not"):
         assert_recovers(exact, rho=0)
 

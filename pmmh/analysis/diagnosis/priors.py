@@ -6,22 +6,37 @@ import numpy as np
 from scipy.special import ndtri
 
 from pmmh.analysis.diagnosis.findings import Finding
-from pmmh.model.families import frozen
 from pmmh.runs.fit import Fitted
+from pmmh.sampling.space import prior_quantiles
 
 _LEAST_SHIFT, _LEAST_CHANGE_OF_SPREAD = 0.2, 0.12  # in the prior's sds
 _FEWEST_VALUES = 100  # fewer could look like the prior by chance
+_PRIOR_DRAWS = 10_000
+
+
+def prior_draws(fitted: Fitted) -> np.ndarray:
+    """(draw, parameter). Evenly spaced in each prior given its parents, and the same every time."""
+    normals = ndtri((np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS)
+    size = len(fitted.system.priors)
+    shuffled = np.random.default_rng(0).permuted(np.tile(normals, (size, 1)), axis=1)
+    draws = prior_quantiles(fitted.system.priors, shuffled.T)[1]
+    return draws[~np.isnan(draws).any(axis=1)]
+
+
+def _normal_scores(values: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    ranks = sum(np.searchsorted(ordered, values, side) for side in ("left", "right")) / 2
+    return ndtri((ranks + 0.5) / (len(ordered) + 1))
 
 
 def learning(fitted: Fitted) -> Iterator[Finding]:
-    columns = np.concatenate(fitted.natural).T
-    for (name, prior), draws in zip(fitted.system.priors.items(), columns, strict=True):
-        # Under any prior, these are standard normal.
-        scores = ndtri(np.clip(frozen(prior).cdf(draws), 1e-9, 1 - 1e-9))
+    posterior, prior = np.concatenate(fitted.natural).T, np.sort(prior_draws(fitted).T)
+    for name, draws, ordered in zip(fitted.system.priors, posterior, prior, strict=True):
+        # The prior's own scores are standard normal, unless many of its values round to an edge.
+        scores, expected = _normal_scores(draws, ordered), _normal_scores(ordered, ordered)
         if (
             len(np.unique(draws)) >= _FEWEST_VALUES
-            and abs(scores.mean()) < _LEAST_SHIFT
-            and abs(scores.std() - 1) < _LEAST_CHANGE_OF_SPREAD
+            and abs(scores.mean() - expected.mean()) < _LEAST_SHIFT
+            and abs(scores.std() - expected.std()) < _LEAST_CHANGE_OF_SPREAD
         ):
             yield Finding(
                 "uninformed",

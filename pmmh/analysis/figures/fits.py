@@ -4,12 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pmmh.analysis.diagnosis.priors import prior_draws
 from pmmh.analysis.figures.style import ACCENT, INK, MUTED, new_figure, plain
 from pmmh.analysis.figures.time_axis import label_time
 from pmmh.analysis.prediction.paths import evenly
 from pmmh.arguments import Seed, seed_number
+from pmmh.compiler.densities import LOG_DENSITIES
+from pmmh.compiler.priors import arguments_at
 from pmmh.filtering.estimator import Estimator
-from pmmh.model.families import frozen, support
+from pmmh.model.families import support
 from pmmh.model.system import Prior
 from pmmh.runs.fit import Fit, Fitted
 
@@ -17,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDEST_VIEW = 8  # times the posterior's range: a wider prior is shown only around the posterior
+_LONG_TAILED = ("LogNormal", "LogUniform", "InverseGamma", "HalfCauchy")
 _HEALTH_WORK = 1e9
 
 
@@ -36,35 +40,51 @@ def prior_posterior(fit: Fit) -> "Figure":
     priors = fitted.system.priors
     columns = 4 if len(priors) in (4, 7, 8) or len(priors) > 9 else 3
     figure, axes = new_figure(len(priors), columns=columns, size=(9.6 / columns, 2.1))
+    expected = dict(zip(priors, prior_draws(fitted).T, strict=True))
     each = zip(axes, priors.items(), np.concatenate(fitted.natural).T, strict=True)
     for ax, (name, prior), draws in each:
-        _draw_parameter(ax, prior, draws)
+        _draw_parameter(ax, prior, draws, expected, name)
         ax.set_title(plain(name), loc="left", fontsize=11, color=INK)
     entries = axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     return figure
 
 
-def _draw_parameter(ax: Any, prior: Prior, draws: np.ndarray) -> None:
+def _range(prior: Prior) -> tuple[float, float]:
+    """An end that depends on another parameter may be anywhere."""
+    lower, upper = support(prior)
+    return (
+        lower if isinstance(lower, float) else -np.inf,
+        upper if isinstance(upper, float) else np.inf,
+    )
+
+
+def _prior_density(prior: Prior, x: np.ndarray, expected: dict[str, np.ndarray]) -> np.ndarray:
+    """The marginal density: the mean, over the `expected` values of its parents, of its own."""
+    arguments = arguments_at(prior, {name: expected[name] for name in prior.parents})
+    return np.exp(LOG_DENSITIES[prior.family](x[:, None], *arguments)).mean(axis=1)
+
+
+def _draw_parameter(
+    ax: Any, prior: Prior, draws: np.ndarray, expected: dict[str, np.ndarray], name: str
+) -> None:
     from matplotlib import ticker
 
-    distribution, (low, high) = frozen(prior), np.quantile(draws, [0.001, 0.999])
+    low, high = np.quantile(draws, [0.001, 0.999])
     spans_decades = np.quantile(draws, 0.9) > 10 * np.quantile(draws, 0.1)
-    in_logs = (
-        low > 0 and spans_decades and prior.family in ("LogNormal", "LogUniform", "InverseGamma")
-    )
+    in_logs = low > 0 and spans_decades and prior.family in _LONG_TAILED
     there, back = (np.log, np.exp) if in_logs else (np.asarray, np.asarray)
     with np.errstate(all="ignore"):
         low, high = there([low, high])
         width = high - low or 0.01 * abs(low) or 1
-        wanted = there(distribution.ppf([0.02, 0.98]))
+        wanted = there(np.quantile(expected[name], [0.02, 0.98]))
         left, right = min(low, wanted[0]), max(high, wanted[1])
         if not right - left < _WIDEST_VIEW * width:
             left, right = low - width / 4, low + 5 * width / 4
         edges = np.linspace(low, low + width, 31)
         heights = np.histogram(there(draws), edges)[0] / (len(draws) * width / 30)
-        x = np.clip(back(np.linspace(left, right, 200)), *support(prior))
-        density = distribution.pdf(x) * (x if in_logs else 1)
+        x = np.clip(back(np.linspace(left, right, 200)), *_range(prior))
+        density = _prior_density(prior, x, expected) * (x if in_logs else 1)
     ax.stairs(heights, back(edges), fill=True, color=ACCENT, alpha=0.6, label="Posterior")
     ax.plot(x, density, color=INK, lw=1.2, label="Prior")
     if in_logs:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pmmh.bridges import BUILT_IN
-from pmmh.compiler.densities import FROM_NORMAL
 from pmmh.compiler.equations import Equations, fixed_constants
 from pmmh.data import Series
 from pmmh.filtering.estimator import Estimator, check_memory
 from pmmh.filtering.paths import draw_observations
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
+from pmmh.sampling.space import prior_quantiles
 from pmmh.tuning.step_size import problem_at
 
 
@@ -22,11 +22,9 @@ class PriorDraws(NamedTuple):
 
 
 def _constants(system: System, normals: np.ndarray) -> np.ndarray:
-    pairs = zip(system.priors.values(), normals.T, strict=True)
-    with np.errstate(all="ignore"):
-        free = [FROM_NORMAL[prior.family](w, *prior.arguments) for prior, w in pairs]
+    free = prior_quantiles(system.priors, normals)[1]
     fixed = np.tile(np.array(fixed_constants(system), dtype=float), (len(normals), 1))
-    return np.column_stack([*free, fixed])
+    return np.column_stack([free, fixed])
 
 
 def _blank(series: Series) -> Series:

@@ -8,7 +8,7 @@ from pmmh.analysis.prediction.prior_simulation import draw_from_prior
 from pmmh.analysis.studies import uniformity
 from pmmh.data import blank_series
 from pmmh.model import system_of
-from pmmh.sampling import space
+from pmmh.sampling import transforms
 from pmmh.tuning.warmup import WarmUp
 
 # Non-linear, with a state that is never seen. Two observations say little about `noise`, so the
@@ -40,8 +40,8 @@ def test_the_sampler_passes(calibration):
 
 
 def test_a_sampler_without_the_jacobian_fails(monkeypatch):
-    right = space._constrain
-    monkeypatch.setattr(space, "_constrain", lambda *arguments: (right(*arguments)[0], 0.0))
+    right = transforms._DENSITIES["LogNormal"]
+    monkeypatch.setitem(transforms._DENSITIES, "LogNormal", lambda u, *rest: right(u, *rest) - u)
     wrong = pmmh.calibrate(MODEL.replace(), TIMES, replicates=60, **SMALL)
     assert not wrong.passed and wrong.p_values.idxmin() == "noise"
     assert "not uniform" in repr(wrong)
