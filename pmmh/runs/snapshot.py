@@ -54,6 +54,7 @@ def snapshot_of(warm: WarmChains) -> Archive:
         "chosen": warm.chosen,
         "estimator": settings(estimator, ESTIMATOR_FIELDS),
         "sampler": settings(sampler, SAMPLER_FIELDS),
+        "may_squeeze": sampler.space.may_squeeze,
         "code_digest": code_digest(estimator.program),
         "chains": [],
     }
@@ -75,7 +76,7 @@ def restore(stored: Archive, system: System, series: Series, bridge: Bridge | No
     """`bridge` is the proposal that was asked for, or None for "auto"."""
     header, arrays = stored
     chains = [_chain(stored, i, len(system.priors)) for i in range(len(header["chains"]))]
-    space, chosen = Space.of(system), header["chosen"]
+    space, chosen = Space.of(system, header.get("may_squeeze", False)), header["chosen"]
     problem = Problem.restored(system, series, chosen)
     built = Estimator.build(
         problem,

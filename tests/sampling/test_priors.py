@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import pmmh
 from pmmh.model import system_of
+from pmmh.runs.archive import read_archive, write_archive
 from pmmh.sampling.space import Space, prior_quantiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data say next to nothing")
@@ -143,6 +144,27 @@ def vague_gamma_reference(value):
 def test_the_evidence_counts_a_prior_that_underflows():
     found = pmmh.evidence(fit_to(0, {"a": "Gamma(0.001, 0.001)"}), seed=1)
     assert abs(found.log_evidence - vague_gamma_reference(0)[0]) < 4 * found.standard_error < 0.03
+
+
+def test_mass_that_underflows_keeps_its_weight_against_the_data():
+    a = fit_to(13, {"a": "Gamma(0.001, 0.001)"}, draws=4000).posterior["a"].values
+    assert_mean(batch_means(a > 0.1), vague_gamma_reference(13)[1], 4, 0.01)
+
+
+@pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
+@pytest.mark.parametrize("is_released", [False, True])
+def test_a_checkpoint_resumes_on_the_scale_that_it_was_made_with(is_released, tmp_path):
+    parameters, path = {"a": "Gamma(0.01, 1)"}, tmp_path / "checkpoint.npz"
+    with pytest.MonkeyPatch.context() as patch:
+        if is_released:
+            patch.setattr(Space.of.__func__, "__defaults__", (False,))
+        first = fit_to(0, parameters, draws=100, checkpoint=path).posterior["a"].values
+    if is_released:
+        stored = read_archive(path)
+        del stored.header["may_squeeze"]
+        write_archive(path, stored)
+    resumed = fit_to(0, parameters, draws=200, checkpoint=path).posterior["a"].values
+    assert_allclose(resumed[:, :100], first, rtol=1e-12)
 
 
 @pytest.mark.slow
