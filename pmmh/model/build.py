@@ -16,6 +16,7 @@ from pmmh.errors import ModelError
 from pmmh.model.algebra import number
 from pmmh.model.dates import TIME_UNITS, dates_in, read_date
 from pmmh.model.distributions import read_observation, read_value
+from pmmh.model.doubts import find_doubts
 from pmmh.model.dynamics import Equation, Reaction, read_equation, read_reaction, state_of_equation
 from pmmh.model.events import read_event
 from pmmh.model.expressions import Formula, define
@@ -59,7 +60,7 @@ def build_system(
     states += helpers
     rates = [reaction.rate for reaction in reactions.values()]
     noise = {name: each.noise for name, each in equations.items() if each.noise}
-    return System(
+    system = System(
         source=source,
         tables=tables,
         t0=t0,
@@ -85,6 +86,7 @@ def build_system(
         dates=tuple(scope.dates),
         origin=origin,
     )
+    return replace(system, doubts=find_doubts(system, reactions))
 
 
 def on_clock(system: System, origin: datetime | None) -> System:
@@ -158,7 +160,7 @@ def _dynamics(
             reactions[name] = read_reaction(text, scope)
     for key, text in tables["equations"].items():
         with entry("equations", key):
-            state = state_of_equation(key, scope)
+            state = state_of_equation(key, text, scope)
             equations[state] = read_equation(text, scope)
     return reactions, {name: equations[name] for name in tables["states"] if name in equations}
 

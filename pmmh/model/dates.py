@@ -1,6 +1,7 @@
 """Dates in a model's text, and their places on its clock."""
 
 import re
+from collections.abc import Iterator
 from datetime import datetime, timedelta, timezone
 
 from pmmh.errors import ModelError
@@ -22,6 +23,8 @@ DATE = re.compile(
     r"(?:Z|[-+][0-9]{2}:[0-9]{2})?))?(?![\w.])"
 )
 
+_THREE_NUMBERS = re.compile(r"(?<![\w./])([0-9]{1,4})([-/])([0-9]{1,2})\2([0-9]{1,4})(?![\w./])")
+
 # Outside these, 1000-10-10 is taken for the subtraction that it also is.
 _YEARS = range(1001, 2200)
 
@@ -31,12 +34,29 @@ def is_date(match: re.Match[str], *, in_amounts: bool = False) -> bool:
     month, day = match["month"], match["day"]
     if match["hour"] or any(len(each) == 2 and each[0] == "0" for each in (month, day)):
         return True
-    is_possible = int(match["year"]) in _YEARS and 1 <= int(month) <= 12 and 1 <= int(day) <= 31
-    return is_possible and not in_amounts
+    return _is_possible(int(match["year"]), int(month), int(day)) and not in_amounts
 
 
 def dates_in(text: str) -> list[str]:
     return [match.group() for match in DATE.finditer(text) if is_date(match)]
+
+
+def miswritten_dates(text: str) -> Iterator[tuple[str, str]]:
+    """Parts of `text` such as 23/03/2020, each with the dates that it could mean."""
+    for match in _THREE_NUMBERS.finditer(text):
+        a, b, c = (int(match[group]) for group in (1, 3, 4))
+        readings = [(c, b, a), (c, a, b), *[(a, b, c)] * (match[2] == "/")]
+        dates = [
+            f"{year}-{month:02}-{day:02}"
+            for year, month, day in dict.fromkeys(readings)
+            if _is_possible(year, month, day)
+        ]
+        if dates:
+            yield match.group(), " or ".join(dates)
+
+
+def _is_possible(year: int, month: int, day: int) -> bool:
+    return year in _YEARS and 1 <= month <= 12 and 1 <= day <= 31
 
 
 def read_date(text: str) -> datetime:

@@ -2,8 +2,10 @@
 
 import html
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
+from pmmh.model.messages import listing
 from pmmh.model.notation import LaTeX, MathML, Text
 from pmmh.model.syntax import parse
 from pmmh.model.system import Distribution, State, System
@@ -11,6 +13,7 @@ from pmmh.model.system import Distribution, State, System
 Line = tuple[str, str, str]  # left side, relation, right side
 
 _CELL = "text-align:left;vertical-align:baseline;padding:.25em 1.2em .25em 0"
+_MOST_TIMES = 8  # of an event, that are shown one by one
 
 
 def text_lines(system: System) -> list[str]:
@@ -65,8 +68,15 @@ def _sections(system: System, write: Text) -> dict[str, list[Line]]:
         relation = "~" if isinstance(state.initial, Distribution) else "="
         return line(state.name, relation, given["initial"] if isinstance(given, dict) else given)
 
+    def jumps(name: str) -> Iterator[Line]:
+        event = tables["events"][name]
+        when = write.word(f", {_when(event)} ({name})")
+        for state, text in event["set"].items():
+            yield write.name(state), write.operator("<-"), write.row(formula(text), when)
+
     sections = {
         "Equations": [_equation(system, index, write) for index in range(len(states))],
+        "Discrete time": [line("dt", "=", _short(tables["dt"]))] if system.discrete else [],
         "Rates": [rate(name, text) for name, text in tables["reactions"].items()],
         "Definitions": [line(name, "=", text) for name, text in tables["definitions"].items()],
         "Covariates": [
@@ -77,6 +87,7 @@ def _sections(system: System, write: Text) -> dict[str, list[Line]]:
             (write.name("t"), write.operator("="), _t0(system, write)),
             *map(initial, states),
         ],
+        "Events": [each for name in tables["events"] for each in jumps(name)],
         "Bounds": [
             line(state.name, relation, _short(bound))
             for state in states
@@ -114,6 +125,19 @@ def _reaction_terms(system: System, index: int, write: Text) -> Iterator[tuple[f
             rate = write.indexed(write.word("rate"), reaction)
             yield change, [rate, write.differential("t")]
             yield change, [write.root(rate), write.indexed(write.differential("W"), reaction)]
+
+
+def _when(event: Mapping[str, Any]) -> str:
+    """An event's times, as written."""
+    if "column" in event:
+        words = f"at each row where {event['column']} is present and not 0"
+    else:
+        times = event["at"] if isinstance(event["at"], list) else [event["at"]]
+        words = f"at {listing([str(each) for each in times[:_MOST_TIMES]])}"
+        if len(times) > _MOST_TIMES:
+            words = f"at {len(times):,} times, listed from {times[0]} to {times[-1]}"
+        words += "".join(f" {key} {event[key]}" for key in ("every", "until") if key in event)
+    return words + ", observed after" * (event.get("observed") == "after")
 
 
 def _t0(system: System, write: Text) -> str:

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 import sympy
 
-from pmmh.errors import ModelError, suggest
+from pmmh.errors import ModelError
+from pmmh.model import foreign
 from pmmh.model.expressions import FUNCTIONS, Formula, guarded
 from pmmh.model.families import COUNTS, INFLATED, OBSERVATIONS, PRIORS
-from pmmh.model.messages import choose, quote
+from pmmh.model.messages import all_of, quote
 from pmmh.model.scope import IN_OBSERVATIONS, Kind, Scope
 from pmmh.model.syntax import called
 from pmmh.model.system import Distribution, Observation
@@ -25,7 +26,8 @@ def read_value(
     family = called(formula.tree)
     if family is None or family in FUNCTIONS:
         return formula.expression(allowed)
-    if family not in PRIORS and scope.look_up(family) is not None:
+    is_product = isinstance(formula.tree, ast.Call) and len(formula.tree.args) == 1
+    if family not in PRIORS and scope.look_up(family) is not None and is_product:
         return formula.expression(allowed)  # which explains that N(1 - p) lacks a "*"
     nodes = _bind(formula, formula.tree, PRIORS)
     arguments = {
@@ -89,15 +91,21 @@ def _bind(
     family = called(call)
     assert isinstance(call, ast.Call) and family is not None
     if family in PRIORS | OBSERVATIONS and family not in families:
-        raise ModelError(f"{family} cannot be used here. Choose from: {', '.join(families)}.")
+        raise ModelError(f"{family} cannot be used here.{all_of(families)}")
     if family not in families:
-        raise ModelError(f"unknown distribution {quote(family)}.{choose(family, families)}")
+        hint = foreign.family_advice(family, families)
+        # Stan's and SciPy's logistic is a distribution, and not the function.
+        may_be_function = not hint and family.lower() != "logistic"
+        if may_be_function and (advice := foreign.function_advice(family, FUNCTIONS)):
+            raise ModelError(f"unknown function {quote(family)}.{advice}")
+        raise ModelError(f"unknown distribution {quote(family)}.{hint or all_of(families)}")
     names = families[family]
     usage = f"{family}({', '.join(names)})"
     given = dict(zip(names, call.args, strict=False))
     for keyword in call.keywords:
         if keyword.arg not in names:
-            hint = suggest(keyword.arg or "", names)
+            with guarded(formula.text):
+                hint = _with_own_keywords(family, names, call)
             raise ModelError(f"{usage} has no argument {quote(keyword.arg or '**')}.{hint}")
         given[keyword.arg] = keyword.value
     if not len(given) == len(call.args) + len(call.keywords) == len(names):
@@ -105,12 +113,29 @@ def _bind(
     return {name: given[name] for name in names}
 
 
+def _with_own_keywords(family: str, names: tuple[str, ...], call: ast.Call) -> str:
+    """Advice to write `call` with this family's keywords, if each of its own has an equivalent."""
+    given = dict(zip(names, map(ast.unparse, call.args), strict=False))
+    for keyword in call.keywords:
+        name, value = str(keyword.arg), ast.unparse(keyword.value)
+        own = (name, value) if name in names else foreign.own_argument(family, name, value)
+        if own is None or own[0] in given:
+            return ""
+        given[own[0]] = own[1]
+    arguments = ", ".join(f"{name}={given.get(name, '...')}" for name in names)
+    return f" Write {quote(f'{family}({arguments})', 200)}."
+
+
+def must_be_positive(family: str, argument: str) -> bool:
+    return argument in _POSITIVE or family == "LogUniform"
+
+
 def check_ranges(family: str, arguments: Mapping[str, sympy.Expr]) -> None:
     """Check those arguments that are constant."""
     known = {name: float(value) for name, value in arguments.items() if value.is_Number}
     is_count = family in COUNTS and family != "RoundedNormal"
     for name, value in known.items():
-        if value <= 0 and (name in _POSITIVE or family == "LogUniform"):
+        if value <= 0 and must_be_positive(family, name):
             rule = "positive"
         elif name in ("p", "p_zero") and not 0 <= value <= 1:
             rule = "between 0 and 1"

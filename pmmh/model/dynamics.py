@@ -7,6 +7,7 @@ import sympy
 
 from pmmh import limits
 from pmmh.errors import ModelError
+from pmmh.model import foreign
 from pmmh.model.expressions import Formula, guarded
 from pmmh.model.functions import maximum
 from pmmh.model.messages import choose, quote
@@ -20,6 +21,7 @@ _NOTHING = ("", "0", "∅")
 
 @dataclass(frozen=True)
 class Reaction:
+    reactants: dict[str, float]
     changes: dict[str, float]  # of each species that takes part, so 0 for a catalyst
     rate: sympy.Expr  # never negative
 
@@ -48,7 +50,7 @@ def read_reaction(text: str | float, scope: Scope) -> Reaction:
         name: products.get(name, 0) - reactants.get(name, 0) for name in reactants | products
     }
     expression = Formula(rate.strip(), scope).expression(IN_RATES)
-    return Reaction(changes, maximum(expression, sympy.S.Zero))
+    return Reaction(reactants, changes, maximum(expression, sympy.S.Zero))
 
 
 def read_equation(text: str | float, scope: Scope) -> Equation:
@@ -59,16 +61,23 @@ def read_equation(text: str | float, scope: Scope) -> Equation:
     if parts is None:
         raise ModelError(f"{quote(text)} is not linear in dt and dW. {form}")
     if sympy.S.One in parts:
+        if len(parts) == 1:
+            form = f"For a rate of change, write {quote(foreign.as_differential(str(text)), 200)}."
         raise ModelError(f"{quote(text)} has a term with neither dt nor dW. {form}")
     return Equation(drift=parts.pop(STEP, sympy.S.Zero), noise=parts)
 
 
-def state_of_equation(key: str, scope: Scope) -> str:
+def state_of_equation(key: str, text: str | float, scope: Scope) -> str:
     keys = {f"d{name}": name for name in scope.names("states")}
-    if key not in keys:
+    if key in keys:
+        return keys[key]
+    plain = re.sub(r"_t\b|\(t\)|\[t\]| ", "", key)
+    if (meant := f"d{foreign.derivative_of(plain) or plain.removeprefix('d')}") in keys:
+        right = foreign.respelled(str(text), scope.respellings(str(text), IN_EQUATIONS))
+        hint = f" Write {meant} = {quote(foreign.as_differential(right), 200)}."
+    if meant not in keys or f"d{key}" in keys:  # under x, the text may be x's next value
         hint = f' Did you mean "d{key}"?' if f"d{key}" in keys else choose(key, keys)
-        raise ModelError(f'the key must be "d" and the name of a state.{hint}')
-    return keys[key]
+    raise ModelError(f'the key must be "d" and the name of a state.{hint}')
 
 
 def _read_side(side: str, scope: Scope) -> dict[str, float]:

@@ -9,6 +9,7 @@ import sympy
 
 from pmmh import limits
 from pmmh.errors import ModelError
+from pmmh.model.dates import miswritten_dates
 from pmmh.model.expressions import Formula, with_fixed_values
 from pmmh.model.messages import choose, located, quote
 from pmmh.model.scope import IN_EVENTS, IN_PRIORS, Scope
@@ -57,6 +58,8 @@ def _schedule(
         if not isinstance(value, str):
             return float(value)
         with located(key):
+            for written, meant in miswritten_dates(value):
+                raise ModelError(f"{written} is not read as a date. Write {meant}.")
             expression = Formula(value, scope).expression(IN_PRIORS)
         return float(with_fixed_values(expression, fixed, scope, key))
 

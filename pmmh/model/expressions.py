@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
@@ -11,7 +12,7 @@ import sympy
 
 from pmmh import limits
 from pmmh.errors import ModelError, suggest
-from pmmh.model import syntax
+from pmmh.model import foreign, syntax
 from pmmh.model.algebra import Algebra, number
 from pmmh.model.families import OBSERVATIONS, PRIORS
 from pmmh.model.functions import (
@@ -27,7 +28,7 @@ from pmmh.model.functions import (
     minimum,
     sign,
 )
-from pmmh.model.messages import choose, entry, quote, shorten
+from pmmh.model.messages import all_of, entry, quote, shorten
 from pmmh.model.scope import ANYWHERE, IN_INITIAL_VALUES, Kind, Scope
 from pmmh.model.work_limit import Exhausted, limited_effort
 
@@ -69,9 +70,11 @@ class Formula:
         self.tree = syntax.parse(self.text, amounts=amounts)
         self._scope = scope
         self._apply = scope.algebra.apply
+        self._allowed = ANYWHERE
 
     def expression(self, allowed: frozenset[Kind], part: ast.expr | None = None) -> sympy.Expr:
         """The whole formula or a `part` of it, which may use the `allowed` kinds of symbol."""
+        self._allowed = allowed
         with guarded(self.text):
             result = self._visit(part or self.tree, 0)
         self._scope.check_use(result, allowed)
@@ -108,6 +111,8 @@ class Formula:
                 return self._apply(sympy.Pow, self._visit(left, depth), self._visit(right, depth))
             case ast.Call(ast.Name("increment")):
                 return self._increment(node, depth)
+            case ast.Call() if (name := syntax.called(node)) and name not in FUNCTIONS:
+                raise ModelError(self._unknown_function(name, len(node.args)))
             case ast.Call(args=arguments, keywords=[]) if name := syntax.called(node):
                 return self._call(name, arguments, depth)
         hints: dict[type, str] = {
@@ -119,7 +124,14 @@ class Formula:
             ast.Call: 'Write products with "*", and the arguments of functions without names.',
         }
         hint = hints.get(type(node), "Use + - * / ^ and round brackets.")
-        raise ModelError(f"cannot read {quote(self.text)}. {hint}")
+        raise ModelError(f"cannot read {quote(self.text)}. {hint}{self._spelling()}")
+
+    def _spelling(self, name: str = "") -> str:
+        """Advice on all the names that are written as elsewhere, if `name` starts one of them."""
+        spellings = self._scope.respellings(self.text, self._allowed)
+        if name and not any(re.match(rf"{name}\b", each) for each in spellings):
+            return ""
+        return foreign.spelling_advice(spellings)
 
     def _leaf(self, node: ast.Name) -> sympy.Expr:
         name = node.id
@@ -135,8 +147,11 @@ class Formula:
             hint = " It can be used only as a bound, or as a limit of TruncatedNormal."
         elif name in FUNCTIONS or name in PRIORS or name in OBSERVATIONS:
             hint = f" Give it arguments, as in {name}(...)."
+        elif name.startswith("d") and name[1:] in self._scope.names("states"):
+            hint = f" To use the change in {name[1:]}, write out its terms in dt and dW."
         else:
-            hint = suggest(name[:100], self._scope.names()) or " Declare it in [parameters]."
+            hint = self._spelling(name) or suggest(name[:100], self._scope.names())
+            hint = hint or " Declare it in [parameters]."
         raise ModelError(f"unknown name {quote(name)} in {quote(self.text)}.{hint}")
 
     def _chain(
@@ -161,8 +176,6 @@ class Formula:
         return number(float(result)) if result.is_Number else result
 
     def _call(self, name: str, nodes: list[ast.expr], depth: int) -> sympy.Expr:
-        if name not in FUNCTIONS:
-            raise ModelError(self._unknown_function(name))
         if name == "where":
             return self._where(nodes, depth)
         arguments = [self._visit(node, depth) for node in nodes]
@@ -255,15 +268,17 @@ class Formula:
             f'"or" and "not". Found {quote(self.text)}.{hint}'
         )
 
-    def _unknown_function(self, name: str) -> str:
+    def _unknown_function(self, name: str, arguments: int) -> str:
         if name in PRIORS or name in OBSERVATIONS:
             return (
                 f"the distribution {name} cannot be part of an expression, in {quote(self.text)}. "
                 "Make it a parameter's prior, and use that parameter."
             )
-        if self._scope.look_up(name) is not None:
-            return f'{quote(name)} is not a function, in {quote(self.text)}. Is a "*" missing?'
-        hint = ' Did you mean "log"?' if name == "ln" else choose(name, FUNCTIONS)
+        hint = self._spelling(name)
+        if hint or (self._scope.look_up(name) is not None and arguments == 1):
+            hint = hint or ' Is a "*" missing?'
+            return f"{quote(name)} is not a function, in {quote(self.text)}.{hint}"
+        hint = foreign.function_advice(name, FUNCTIONS) or all_of(FUNCTIONS)
         return f"unknown function {quote(name)} in {quote(self.text)}.{hint}"
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from pmmh import limits, models
 from pmmh.errors import ModelError, suggest
+from pmmh.model import foreign
 from pmmh.model.messages import choose, located, quote
 from pmmh.model.model import Model, build_model
 
@@ -114,13 +115,18 @@ def _explain(error: Exception, text: str) -> str:
     position = re.search(r"at line (\d+)", str(error))
     lines = text.split("\n") if position else text.rstrip().split("\n")
     line = lines[int(position.group(1)) - 1 if position else -1]
-    key, equals, _ = line.partition("=")
+    key, equals, value = line.partition("=")
     if "\ufffd" in line or "\0" in line:
         hint = "Save it as plain text in UTF-8."
     elif re.search("[“”‘’]", line):
         hint = 'Use straight quotes (").'
     elif re.search("overwrite|twice", str(error)):
         hint = "Each name and each table may appear only once."
+    elif equals and (state := foreign.derivative_of(key)):
+        right = foreign.as_differential(value.partition("#")[0].strip().strip("\"'"))
+        hint = f"Under [equations], write d{state} = {quote(right, 200)}."
+    elif not equals and "~" in line:
+        hint = 'Write a distribution as in beta = "Normal(0, 1)".'
     elif not equals:
         hint = "A model file has [tables] of name = value lines."
     elif not re.fullmatch(r"\s*([\w-]+|\".*\"|'.*')\s*", key, re.ASCII):

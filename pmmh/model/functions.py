@@ -4,11 +4,14 @@ Its own `Piecewise`, `Max`, `Abs` and `floor` reason about their arguments, whic
 and differentiate into step and delta functions.
 """
 
+import functools
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
+import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 # A number this close to a whole one, relative to its size, is taken for it. Otherwise
 # floor(t / 49) would be 0 at t = 49, since 49 * (1 / 49) is a little under 1.
@@ -116,6 +119,32 @@ def branch_of(node: sympy.Expr) -> sympy.Expr:
     if isinstance(node, Where):
         return Where(*node.args[:2], 1, 0)
     return Floor(node.args[0] / node.args[1]) if isinstance(node, Mod) else node
+
+
+def on_arrays(expression: sympy.Expr, values: Mapping[sympy.Symbol, ArrayLike]) -> np.ndarray:
+    """A slow evaluation, for checks of a model. It is NaN where there is no real value."""
+
+    def in_floats(function: type, *arguments: float) -> float:
+        try:
+            return IN_FLOATS[function](*arguments)
+        except OverflowError:
+            return math.inf
+        except (ArithmeticError, ValueError):
+            return math.nan
+
+    @functools.cache
+    def value(node: sympy.Expr) -> np.ndarray:
+        if not node.args:
+            return np.asarray(values[node] if node.is_Symbol else float(node), dtype=float)
+        arguments = [value(each) for each in node.args]
+        if node.is_Add or node.is_Mul:
+            return functools.reduce(np.add if node.is_Add else np.multiply, arguments)
+        if isinstance(node, Where):
+            return np.where(arguments[0] < arguments[1], *arguments[2:])
+        return np.vectorize(functools.partial(in_floats, node.func), otypes=[float])(*arguments)
+
+    with np.errstate(all="ignore"):
+        return value(expression)
 
 
 def minimum(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:

@@ -1,6 +1,6 @@
 """The parts that every message about a model shares."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from pmmh.errors import ModelError, suggest
@@ -29,12 +29,21 @@ def shorten(text: str, width: int = 80) -> str:
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
-def quote(value: object) -> str:
-    return f'"{shorten(value)}"' if isinstance(value, str) else shorten(repr(value))
+def quote(value: object, width: int = 80) -> str:
+    return f'"{shorten(value, width)}"' if isinstance(value, str) else shorten(repr(value), width)
+
+
+def listing(words: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return shorten(" and ".join(filter(None, [", ".join(words[:-1]), words[-1]])), 200)
+
+
+def all_of(choices: Iterable[str]) -> str:
+    listed = shorten(", ".join(choices), 200)
+    return f" Choose from: {listed}." if listed else ""
 
 
 def choose(word: object, choices: Iterable[str]) -> str:
     """Suggest the choice closest to `word`, or else list them all."""
     choices = list(choices)
-    listing = f" Choose from: {shorten(', '.join(choices), 200)}." if choices else ""
-    return suggest(str(word)[:100], choices) or listing
+    return suggest(str(word)[:100], choices) or all_of(choices)

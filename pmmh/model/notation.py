@@ -157,7 +157,7 @@ class MathML(Text):
         return f"<mn>{text}</mn>"
 
     def operator(self, text: str) -> str:
-        signs = {"-": "−", "negative": "−", "*": "⋅", "~": "∼", "<=": "≤", ">=": "≥"}
+        signs = {"-": "−", "negative": "−", "*": "⋅", "~": "∼", "<=": "≤", ">=": "≥", "<-": "←"}
         if text == "keyword":
             return '<mo lspace="0" rspace="0">=</mo>'
         return f"<mo>{html.escape(signs.get(text, text))}</mo>"
@@ -208,7 +208,14 @@ class LaTeX(Text):
         return text if len(text) == 1 and text.isalpha() else self.word(text)
 
     def operator(self, text: str) -> str:
-        signs = {"*": r" \cdot ", "~": r" \sim ", "<=": r" \le ", ">=": r" \ge ", "keyword": "{=}"}
+        signs = {
+            "*": r" \cdot ",
+            "~": r" \sim ",
+            "<=": r" \le ",
+            ">=": r" \ge ",
+            "keyword": "{=}",
+            "<-": r" \leftarrow ",
+        }
         return signs.get(text) or super().operator(text)
 
     def connective(self, text: str) -> str:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import sympy
 
 from pmmh.errors import ModelError
+from pmmh.model import foreign
 from pmmh.model.algebra import Algebra, number
 from pmmh.model.dates import as_subtractions, read_date, time_since
 from pmmh.model.messages import choose, quote
@@ -99,6 +100,13 @@ class Scope:
 
     def names(self, table: str | None = None) -> list[str]:
         return [name for name, home in self._tables.items() if table in (None, home)]
+
+    def respellings(self, text: str, allowed: frozenset[Kind]) -> dict[str, str]:
+        """Our spelling of each name in `text` that is written as elsewhere."""
+        motions = [each.name for each in self.symbols(Kind.DIFFERENTIAL)]
+        return foreign.respellings(
+            text, self.names(), motions if Kind.DIFFERENTIAL in allowed else None
+        )
 
     def symbols(self, *kinds: Kind) -> list[sympy.Symbol]:
         return [symbol for symbol, kind in self.kinds.items() if kind in kinds]

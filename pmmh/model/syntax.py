@@ -18,6 +18,13 @@ _TOKEN = re.compile(
     rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<operator>\*\*|[<>=]=|[-+*/%^()\[\],<>=])|\S"
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_CHOICE = "For a choice, write where(a < b, x, y)."
+_FOREIGN_SIGNS = {
+    **dict.fromkeys("&|!", 'Join comparisons with "and", "or" and "not".'),
+    "?": _CHOICE,
+    "~": 'Give only the distribution, as in "Normal(0, 1)".',
+    ".": "A name has no dot. Write exp(x) for np.exp(x), and Normal(0, 1) for pm.Normal(0, 1).",
+}
 
 
 def is_name(text: str) -> bool:
@@ -42,7 +49,7 @@ def parse(text: str, *, amounts: bool = False) -> ast.expr:
     except SyntaxError as error:
         if "too many nested" in error.msg:
             raise too_deep() from None
-        raise ModelError(f"cannot read {quote(text)}. {_syntax_hint(code)}") from None
+        raise ModelError(f"cannot read {quote(text)}. {_syntax_hint(code, text)}") from None
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = leaves[node.id]
@@ -97,10 +104,10 @@ def _with_placeholders(text: str, amounts: bool) -> tuple[str, dict[str, str]]:
     tokens = [*_tokens(text, amounts), ("end", "")]
     for (kind, word), (next_kind, following) in pairwise(tokens):
         if kind is None:
-            raise ModelError(
-                f"unexpected {quote(word)} in {quote(text)}. "
+            hint = _FOREIGN_SIGNS.get(word) or (
                 "An expression has numbers, names, + - * / ^ and functions such as exp(x)."
             )
+            raise ModelError(f"unexpected {quote(word)} in {quote(text)}. {hint}")
         if kind == "number" and math.isinf(float(word)):
             raise ModelError(f"the number {quote(word)} is too large. The largest is about 1e308.")
         # The words of logic are names too, wherever a name can stand.
@@ -118,11 +125,15 @@ def _with_placeholders(text: str, amounts: bool) -> tuple[str, dict[str, str]]:
     return " ".join(words), leaves
 
 
-def _syntax_hint(code: str) -> str:
+def _syntax_hint(code: str, text: str) -> str:
     if not code:
         return "It is empty: give a number or an expression."
     if code.count("(") != code.count(")") or code.count("[") != code.count("]"):
         return "Its brackets do not match."
+    if re.search(r"\belse\b", text):
+        return _CHOICE
+    if "% %" in code:
+        return 'For a remainder, write "%" once.'
     if re.search(r"[\d)] _", code):
         return 'Write products with "*", as in "2 * x".'
     if " = " in code:

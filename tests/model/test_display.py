@@ -60,3 +60,29 @@ def test_users_text_stays_text():
     assert table.find(".//script") is None
     assert text in table.itertext()
     assert r"\mathrm{{<}script{>}\$\backslash x\{\&}" in model._repr_latex_()
+
+
+def test_events_families_and_dependent_priors_are_shown():
+    model = Model(
+        t0="2020-03-01",
+        dt=1,
+        discrete=True,
+        states={"x": 5},
+        parameters={"k": "HalfCauchy(s)", "s": "LogitNormal(0, 1)"},
+        events={
+            "cull": {"at": [10, "2020-06-01"], "set": {"x": "x / 2"}},
+            "tablet": {"at": 0, "every": 12, "until": 48, "set": {"x": "x + k"}},
+            "<dose>": {"column": "AMT", "set": {"x": "x + AMT"}, "observed": "after"},
+        },
+        observations={"z": "ZeroInflated(s, Poisson(floor(x) % 7))"},
+    )
+    assert {
+        "dt = 1",
+        "x <- x / 2, at 10 and 2020-06-01 (cull)",
+        "x <- x + k, at 0 every 12 until 48 (tablet)",
+        "x <- x + AMT, at each row where AMT is present and not 0, observed after (<dose>)",
+        "k ~ HalfCauchy(scale=s)",
+        "z ~ ZeroInflated(p_zero=s, count=Poisson(mean=floor(x) % 7))",
+    } <= set(lines_of(model))
+    assert "←" in ElementTree.fromstring(model._repr_html_()).itertext()
+    assert model._repr_latex_().count(r"\leftarrow") == 3

@@ -104,7 +104,6 @@ def test_definitions_that_double_in_size_are_refused():
         ("", "empty"),
         ("x < 1", "where"),
         ("where(x == 1, 0, 1)", "one of <"),
-        ("ln(x)", '"log"'),
         ("exp(x, y)", "one argument"),
         ("1 + Normal(0, 1)", "cannot be part"),
         ("inf", "only as a bound"),

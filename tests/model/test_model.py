@@ -223,3 +223,17 @@ def test_parameters_come_back_as_floats_in_the_models_order():
 def test_mistakes_in_parameters(given, message):
     with pytest.raises(ModelError, match=f"^sir, init: .*{message}"):
         check_parameters(system_of(SIR), given, "init")
+
+
+@pytest.mark.parametrize(
+    "name", ["floor", "mod", "sign", "round", "expit", "and", "or", "not", "Cauchy", "discrete"]
+)
+def test_a_newer_word_of_the_language_is_still_a_name(name):
+    model = Model(
+        t0=0,
+        states={"x": f"Normal({name}, 1)"},
+        parameters={name: "Normal(0, 1)"},
+        equations={"dx": f"({name} - x * {name} + {name}^2 + max({name}, -{name})) * dt"},
+    )
+    assert at(system_of(model).drift, x=5, **{name: 3}) == 3 - 15 + 9 + 3
+    assert name in model._repr_html_()

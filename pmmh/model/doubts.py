@@ -1,0 +1,130 @@
+"""Entries that are valid, but probably not what their author meant."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from pmmh.errors import Doubt
+from pmmh.model.dates import miswritten_dates
+from pmmh.model.distributions import must_be_positive
+from pmmh.model.dynamics import Reaction
+from pmmh.model.families import PRIORS, frozen, support
+from pmmh.model.functions import on_arrays
+from pmmh.model.messages import listing, quote, shorten
+from pmmh.model.priors import parents_first
+from pmmh.model.system import System
+
+_PROBES = 16  # random points at which a rate is looked at
+_PLENTY = 1e6  # of a species
+_PRIOR_DRAWS, _NEGLIGIBLE_SHARE = 4000, 0.005
+
+
+def find_doubts(system: System, reactions: Mapping[str, Reaction]) -> tuple[Doubt, ...]:
+    return (*_rates(system, reactions), *_dates(system), *_priors(system))
+
+
+def _place(system: System, table: str, key: str) -> str:
+    return f"{system.source}, [{table}] {shorten(key)}:"
+
+
+def _rates(system: System, reactions: Mapping[str, Reaction]) -> Iterator[Doubt]:
+    """Other tools take a rate constant, and multiply it by the reactants."""
+    for name, reaction in reactions.items():
+        missing = [each for each in reaction.reactants if _is_left_out(each, reaction, system)]
+        if not missing:
+            continue
+        scheme, _, rate = (each.strip() for each in system.tables["reactions"][name].partition(";"))
+        factors = [
+            each if reaction.reactants[each] == 1 else f"{each}^{reaction.reactants[each]:g}"
+            for each in missing
+        ]
+        first = f"({rate})" if re.search(r"[-+−–%]", rate) else rate
+        mass_action = f"{scheme}; {' * '.join([first, *factors])}"
+        steady = f"{scheme}; where({' and '.join(f'{each} > 0' for each in missing)}, {rate}, 0)"
+        yield Doubt(
+            "reactant",
+            f"{_place(system, 'reactions', name)} the rate {quote(rate)} leaves out the reactant"
+            f"{'s' * (len(missing) > 1)} {listing(missing)}. A rate is the whole propensity, and "
+            "is not multiplied by the reactants.",
+            f"For mass action, write {quote(mass_action, 200)}. If the rate is as meant, write "
+            f"{quote(steady, 200)}.",
+        )
+
+
+def _is_left_out(species: str, reaction: Reaction, system: System) -> bool:
+    index, state = next((i, x) for i, x in enumerate(system.states) if x.name == species)
+    symbols = sorted(reaction.rate.free_symbols, key=str)
+    if state.symbol not in symbols:
+        is_still = system.drift[index] == 0 and not any(system.loadings[index])
+        stays_one = is_still and not any(species in event.changes for event in system.events)
+        return reaction.rate != 0 and not (stays_one and state.initial == 1)
+    if reaction.changes[species] == 0:  # it may be an inhibitor
+        return False
+    # It may be there only in a total that divides the rate, as in beta / (S + I + R).
+    rng = np.random.default_rng(0)
+    point = {x: system.fixed.get(x.name, rng.lognormal(0, 2, _PROBES)) for x in symbols}
+    without, *others = (
+        on_arrays(reaction.rate, point | {state.symbol: amount}) for amount in (0.0, 1.0, _PLENTY)
+    )
+    return bool(np.any(without > 0) and all(np.all(each <= without) for each in others))
+
+
+def _dates(system: System) -> Iterator[Doubt]:
+    """23/03/2020 is arithmetic."""
+    has_dates = not isinstance(system.t0, float)
+    for table in ("parameters", "definitions", "reactions", "equations", "observations"):
+        for key, entry in system.tables[table].items():
+            text = str(entry)
+            for written, meant in miswritten_dates(text):
+                if re.search(r"\bt\b", text) or (has_dates and written == text.strip()):
+                    spaced = re.sub("([-/])", r" \1 ", written)
+                    yield Doubt(
+                        "date",
+                        f"{_place(system, table, key)} {written} is read as arithmetic, and not "
+                        "as a date.",
+                        f"For a date, write {meant}. For arithmetic, write {spaced}.",
+                    )
+
+
+def _priors(system: System) -> Iterator[Doubt]:
+    """Parents may put a prior's arguments out of range, which cuts off part of their own."""
+    used = {parent for prior in system.priors.values() for parent in prior.parents}
+    rng = np.random.default_rng(0)
+    draws: dict[sympy.Symbol, np.ndarray] = {}
+    for name in parents_first(system.priors):
+        prior = system.priors[name]
+        if not prior.parents and name not in used:
+            continue
+        arguments = tuple(
+            on_arrays(x, draws) if isinstance(x, sympy.Expr) else x for x in prior.arguments
+        )
+        known = np.isfinite([draws[system.symbols[each]] for each in prior.parents]).all(axis=0)
+        for fault, where in _out_of_range(prior.family, arguments):
+            if (share := np.mean(where & known)) > _NEGLIGIBLE_SHARE:
+                yield Doubt(
+                    "prior",
+                    f"{_place(system, 'parameters', name)} {prior.family}'s {fault} in {share:.0%} "
+                    f"of the prior of {listing(prior.parents)}. A fit leaves that part out, and "
+                    "the evidence is too low by its share.",
+                    "Use priors that keep the argument in range, such as HalfNormal or LogNormal "
+                    "for one that must be positive.",
+                )
+                break
+        with np.errstate(all="ignore"):
+            values = frozen(replace(prior, arguments=arguments)).ppf(rng.random(_PRIOR_DRAWS))
+        has_underflowed = (values == 0) & (support(prior)[0] == 0)
+        draws[system.symbols[name]] = np.where(has_underflowed, 1e-300, values)
+
+
+def _out_of_range(family: str, values: tuple) -> Iterator[tuple[str, np.ndarray]]:
+    arguments = dict(zip(PRIORS[family], values, strict=True))
+    for name, value in arguments.items():
+        yield f"{name} has no value", np.isnan(value)
+        if must_be_positive(family, name):
+            yield f"{name} is negative", np.less(value, 0)
+    lower, upper = arguments.get("lower", -math.inf), arguments.get("upper", math.inf)
+    yield "lower is above its upper", np.greater(lower, upper)
