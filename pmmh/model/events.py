@@ -81,6 +81,13 @@ def _schedule(
         raise ModelError(f"every must be positive, and is {every:g}.")
     if until < at[-1] and not math.isclose(until, at[-1], rel_tol=1e-14):
         raise ModelError(f"until ({until:g}) is before at ({at[-1]:g}). Make it the last time.")
+    phases = sorted((_phase(each - at[0], every), each) for each in at)
+    for (phase, a), (next_phase, b) in pairwise(phases):
+        if phase == next_phase:
+            raise ModelError(
+                f"repeating {a:g} every {every:g} reaches {b:g}, which at also lists. "
+                "Remove the later one, or remove every."
+            )
     count = sum(until - first for first in at) / every
     if until < math.inf and count > limits.STEPS:
         raise ModelError(
@@ -88,6 +95,11 @@ def _schedule(
             "Make every longer, or write a steady flow in [equations]."
         )
     return at, every, until
+
+
+def _phase(time: float, period: float) -> float:
+    """How far `time` is through a period, without rounding error."""
+    return round(time / period % 1, 9) % 1
 
 
 def _changes(given: Mapping[str, str | float], scope: Scope) -> dict[str, sympy.Expr]:

@@ -116,6 +116,7 @@ def test_events_survive_files_and_pickles(tmp_path):
         ({"at": "23/03/2020"}, "Write 2020-03-23"),
         ({"at": "2020-02-30"}, "not a real date"),
         ({"at": 1, "until": 5}, "needs every"),
+        ({"at": [0, 0.25, 0.3], "every": 0.1}, "repeating 0 every 0.1 reaches 0.3"),
         ({"at": 1, "every": 0}, "every must be positive"),
         ({"at": 9, "every": 1, "until": 5}, "before at"),
         ({"at": 0, "every": 1e-9, "until": 5}, r"5e\+09 times"),
