@@ -1,5 +1,6 @@
 """Checks of the arguments that several public functions share."""
 
+import zlib
 from numbers import Integral
 from typing import Any
 
@@ -19,6 +20,11 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 def whole_number_or_auto(name: str, value: Any) -> int | None:
     """None stands for "auto"."""
     return None if isinstance(value, str) and value == "auto" else whole_number(name, value)
+
+
+def generator_for(function: str, seed: Seed) -> np.random.Generator:
+    """A function's own stream. With a shared one, a filter would replay a simulation's noise."""
+    return np.random.default_rng([seed_number(seed), zlib.crc32(function.encode())])
 
 
 def seed_number(seed: Seed) -> int:

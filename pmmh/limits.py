@@ -7,4 +7,6 @@ EXPRESSION_DEPTH = 50
 EXPRESSION_TERMS = 20_000  # with its definitions written out
 STATES = 64
 STEPS = 20_000_000  # Euler steps in one pass over the data
+FIRINGS = 1_000_000  # of one event, in that pass
+FIRINGS_AT_ONE_TIME = 10  # rows with an amount for one event
 MEMORY_BYTES = 4_000_000_000  # particles, random numbers and paths of one call

@@ -4,6 +4,8 @@ import numpy as np
 
 from pmmh.analysis.prediction.prior_simulation import draw_from_prior
 from pmmh.data import Series
+from pmmh.data.events import firings
+from pmmh.data.files.cells import write_cell
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
 
@@ -20,28 +22,51 @@ def data_lines(system: System, series: Series) -> list[str]:
         f"Data in {series.source}",
         f'  time: column "{series.time_column}", {rows} from {first} to {last}, with t0 = {start}',
     ]
-    for name, values in zip(system.columns, series.values.T, strict=True):
+    for name, values, sides in zip(system.columns, series.values.T, series.censored.T, strict=True):
         seen = values[~np.isnan(values)]
         found = f"{len(seen):,} values from {_range(seen)}" if len(seen) else "no values"
         missing = f", {len(values) - len(seen):,} missing" if len(seen) < len(values) else ""
-        lines.append(f'  {name}: column "{series.used[name]}", {found}{missing}')
+        found += f", {np.count_nonzero(sides):,} of them censored" if sides.any() else ""
+        lines.append(f"  {name}: {_column(series, name)}, {found}{missing}")
     for each in series.covariates:
         found = f"from {_range(each.values)}" if len(each.values) else "with no values"
-        lines.append(f'  {each.name}: column "{series.used[each.name]}", a covariate {found}')
+        lines.append(f"  {each.name}: {_column(series, each.name)}, a covariate {found}")
+    for name, amounts in series.amounts.items():
+        found = f"amounts from {_range(amounts.values)}" if len(amounts.values) else "no amounts"
+        lines.append(f"  {name}: {_column(series, name)}, {found}")
     ignored = ", ".join(f'"{name}"' for name in series.ignored)
     return [*lines, f"  ignored: {ignored or 'no column'}"]
 
 
+def _column(series: Series, name: str) -> str:
+    table = f" of {series.sources[name]}" if name in series.sources else ""
+    return f'column "{series.used[name]}"{table}'
+
+
+def event_lines(system: System, series: Series) -> list[str]:
+    """How often each event happens within the data."""
+    fired: dict[str, list[float]] = {}
+    for event, times, _ in firings(system, series):
+        fired.setdefault(event.name, []).extend(times)
+    lines = ["Events within the data"] * bool(fired)
+    for name, each in fired.items():
+        ends = [series.clock.describe(x) for x in (min(each), max(each))] if each else []
+        words = ["never", "once, at {}", f"{len(each):,} times, from {{}} to {{}}"]
+        lines.append(f"  {name}: {words[min(len(each), 2)].format(*ends)}")
+    return lines
+
+
 def step_lines(problem: Problem) -> list[str]:
-    steps = f"  {len(problem.schedule.steps):,} of at most dt = {problem.grid.dt:.4g}"
+    size = "exactly" if problem.system.discrete else "at most"
+    steps = f"  {len(problem.schedule.steps):,} of {size} dt = {problem.grid.dt:.4g}"
     if problem.system.dt is None:
         steps += ", which suits the priors' medians. Without a dt, a fit chooses its own."
     return ["Euler steps", steps]
 
 
-def prior_lines(problem: Problem, rng: np.random.Generator) -> list[str]:
+def prior_lines(system: System, problem: Problem, rng: np.random.Generator) -> list[str]:
     """Whether simulations from the prior come anywhere near the data."""
-    system, series = problem.system, problem.series
+    series = problem.series
     numbers = len(series.times) * (len(system.states) + len(system.columns))
     affordable = min(_MOST_NUMBERS / numbers, _MOST_STEPS / (len(problem.grid.widths) + 1))
     count = int(np.clip(affordable, _FEWEST_SIMULATIONS, _SIMULATIONS))
@@ -76,14 +101,15 @@ def _compare(
 ) -> tuple[float, str]:
     """The share of a column's values that lie outside the simulations, and words for it."""
     values, (low, high) = series.values[rows, column], np.quantile(simulated, _BAND, axis=0)
-    beyond = np.maximum(low - values, values - high)
+    sides = series.censored[rows, column]
+    beyond = np.maximum(np.where(sides > 0, 0, low - values), np.where(sides < 0, 0, values - high))
     outside = beyond > 1e-9 * np.abs(values)
     words = f"{(~outside).sum():,} of {len(values):,} values lie within the central 99% of them."
     if outside.any():
         with np.errstate(all="ignore"):
             worst = np.argmax(np.where(outside, beyond / (high - low), 0))
         words += (
-            f" Furthest is {values[worst]:.6g} at time "
+            f" Furthest is {write_cell(values[worst], sides[worst], 6)} at time "
             f"{series.clock.describe(series.times[rows][worst])}, where they give "
             f"{low[worst]:.4g} to {high[worst]:.4g}."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from pmmh.analysis.diagnosis.findings import FitWarning
 from pmmh.analysis.precise_filter import sharp_estimator
 from pmmh.analysis.summary import pareto_k
-from pmmh.arguments import Seed, seed_number, whole_number
+from pmmh.arguments import Seed, generator_for, whole_number
 from pmmh.errors import DataError
 from pmmh.filtering.estimator import check_memory
 from pmmh.runs.fit import Fit, Fitted
@@ -68,7 +68,7 @@ def evidence(
     fitted, draws = Fitted.of(fit, dt), whole_number("draws", draws, least=100)
     size = fitted.constants.shape[2]
     check_memory(draws * size * (size + 20), f"{draws:,} draws", "Ask for fewer.")
-    rng = np.random.default_rng(seed_number(seed))
+    rng = generator_for("evidence", seed)
     proposal = _cover_posterior(fitted)
     estimator = sharp_estimator(fitted, _VARIANCE, rng).estimator
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pmmh.arguments import Seed, seed_number, whole_number, whole_number_or_auto
+from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts, warn_of
+from pmmh.arguments import Seed, generator_for, whole_number, whole_number_or_auto
 from pmmh.bridges import Bridge, bridge_or_auto
 from pmmh.compiler.equations import constants_for
-from pmmh.data import align
+from pmmh.data import align, system_for
 from pmmh.filtering.estimator import Estimator, check_memory
 from pmmh.filtering.explanations import explain_failure, unstable_steps
 from pmmh.filtering.problem import Problem
@@ -42,6 +43,7 @@ def log_likelihood(
     data: Any,
     params: Mapping[str, float],
     *,
+    covariates: Any = None,
     proposal: str | Bridge = "auto",
     particles: int | str = "auto",
     replicates: int = 1,
@@ -56,6 +58,8 @@ def log_likelihood(
     data : DataFrame or path
     params : mapping
         The value of each free parameter.
+    covariates : DataFrame or path, optional
+        A table of covariates with times of its own, which are not rows of the data.
     proposal : str or Bridge
         "fs", "mdb", "rb-ode", "rb-lna", "rbbar-ode", "rbbar-lna", "guided", "auto", or your own.
     particles : int or "auto"
@@ -72,12 +76,20 @@ def log_likelihood(
         estimate is -inf if every particle had zero weight, and if all are, a warning says why.
     """
     system = system_of(model)
-    constants = np.array(constants_for(system, check_parameters(system, params)), dtype=float)
+    params = check_parameters(system, params)
     bridge, count = bridge_or_auto(proposal), whole_number_or_auto("particles", particles)
     replicates = whole_number("replicates", replicates)
-    check_memory(replicates * (len(constants) + 1), f"{replicates:,} replicates", "Ask for fewer.")
-    rng = np.random.default_rng(seed_number(seed))
-    problem = problem_at(system, align(system, data), constants, dt)
+    check_memory(
+        replicates * (len(params) + len(system.fixed) + len(system.states) + 1),
+        f"{replicates:,} replicates",
+        "Ask for fewer.",
+    )
+    rng, series = generator_for("log_likelihood", seed), align(system, data, covariates)
+    system = system_for(system, series)
+    warn_of(input_doubts(system, series))
+    constants = np.array(constants_for(system, params), dtype=float)
+    problem = problem_at(system, series, constants, dt)
+    warn_of(doubts_at(problem, constants))
     estimator = estimator_at(problem, constants, bridge, count, rng)
     estimates = estimator.estimate(np.tile(constants, (replicates, 1)), rng)
     if estimates.max() == -np.inf:

@@ -3,10 +3,11 @@
 import os
 from typing import Any
 
+from pmmh.analysis.diagnosis.doubts import input_doubts, warn_of
 from pmmh.analysis.diagnosis.verdict import store_and_warn
 from pmmh.arguments import Seed
 from pmmh.bridges import Bridge
-from pmmh.data import align
+from pmmh.data import align, system_for
 from pmmh.model import Model, system_of
 from pmmh.runs.checkpoint import stored_seed
 from pmmh.runs.fit import Fit
@@ -18,6 +19,7 @@ def sample(
     model: Model,
     data: Any,
     *,
+    covariates: Any = None,
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
@@ -41,6 +43,8 @@ def sample(
     ----------
     model : Model
     data : DataFrame or path
+    covariates : DataFrame or path, optional
+        A table of covariates with times of its own, which are not rows of the data.
     draws, tune : int
         Draws to keep, and draws of warm-up before them, in each chain.
     chains : int
@@ -53,8 +57,9 @@ def sample(
         The correlation, in [0, 1), between the random numbers of successive filters.
     blocks : int, optional
         Renew one of this many blocks of the random numbers at a time, in place of `rho`.
-    move : "auto", "random-walk" or "independent"
-        How parameters are proposed. "auto" mixes the other two.
+    move : "auto", "random-walk", "independent" or "hamiltonian"
+        How parameters are proposed. "hamiltonian" follows the slope of an approximate likelihood,
+        which suits many parameters. "auto" mixes the others.
     thin : int or "auto"
         Iterations for each draw. "auto" takes enough for the default `draws` to suffice, and is 1
         if you set `particles` or `move`.
@@ -96,14 +101,17 @@ def sample(
         dt=dt,
         seed=stored_seed(checkpoint) if seed is None else seed,
     )
+    series = align(system, data, covariates)
+    system = system_for(system, series)
+    warn_of(doubts := input_doubts(system, series))  # now, and not after a long run
     fit = run_sampler(
         system,
-        align(system, data),
+        series,
         options,
         cores=cores,
         executor=executor,
         progressbar=progressbar,
         checkpoint=checkpoint,
     )
-    store_and_warn(fit)
+    store_and_warn(fit, said=doubts)
     return fit

@@ -9,17 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts, warn_of
 from pmmh.api.likelihood import estimator_at
-from pmmh.arguments import Seed, seed_number, whole_number
+from pmmh.arguments import Seed, generator_for, whole_number
 from pmmh.bridges import BUILT_IN, Bridge, bridge_or_auto
-from pmmh.compiler.equations import Equations, constants_for
+from pmmh.compiler.equations import constants_for
 from pmmh.compiler.ports import from_lanes
-from pmmh.data import align, blank_series
+from pmmh.data import Series, blank_series, system_for
+from pmmh.data.alignment import checked, read_observed
+from pmmh.data.covariates import interpolate
 from pmmh.data.files.dates import parse_times
+from pmmh.data.files.reading import open_table
 from pmmh.errors import DataError, ModelError, suggest
 from pmmh.filtering.estimator import Estimator, Run
 from pmmh.filtering.explanations import lost_paths, unstable_steps
-from pmmh.filtering.paths import Bridges, draw_observations, reported_states
+from pmmh.filtering.paths import Bridges, equations_on, observe, observed_states, reported_states
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.workspace import LOG_WEIGHT
 from pmmh.model import Model, check_parameters, system_of
@@ -70,7 +74,7 @@ def simulate(
         In any order, which the result keeps.
     paths : int
     covariates : DataFrame or path, optional
-        A table with a time column and the model's covariates.
+        A table with a time column, the model's covariates and the columns of its events.
     dt : float, optional
         The largest Euler step, in place of the model's.
     seed : int, optional
@@ -79,15 +83,17 @@ def simulate(
     -------
     xarray.Dataset
         `states` (path, time, state) and `observations` (path, time, column). Its attribute `dt`
-        is the step that was used.
+        is the step that was used. An increment with `over` is NaN at a time where its window would
+        start before `t0` or overlap the previous one, so that the result can be fitted.
     """
     system = system_of(model)
-    constants = np.array(constants_for(system, check_parameters(system, params)), dtype=float)
-    paths = whole_number("paths", paths)
-    rng = np.random.default_rng(seed_number(seed))
-    times = parse_times(times)
+    params, paths = check_parameters(system, params), whole_number("paths", paths)
+    rng, times = generator_for("simulate", seed), parse_times(times)
     series = blank_series(system, times, covariates)
+    system = system_for(system, series)
+    constants = np.array(constants_for(system, params), dtype=float)
     problem = problem_at(system, series, constants, dt, paths=True)
+    warn_of([*input_doubts(system, series), *doubts_at(problem, constants)])
     estimator = Estimator.build(problem, BUILT_IN["fs"], constants, paths)
     states, _ = _paths(problem, estimator, constants, problem.grid.row_nodes, rng)
 
@@ -100,10 +106,7 @@ def simulate(
     if message:
         warnings.warn(message, stacklevel=2)
 
-    point = Equations(system, constants).at(
-        np.moveaxis(states, 2, 0), series.times, series.row_covariates.T
-    )
-    observations = draw_observations(system.observations, point, states.shape[:2], rng)
+    states, observations = observe(system, series, problem.grid.timeline, constants, states, rng)
     return xr.Dataset(
         {
             "states": (("path", "time", "state"), reported_states(system, states)),
@@ -119,7 +122,7 @@ def simulate(
     ).isel(time=_as_asked(times))
 
 
-def _one_row(system: System, observed: Mapping[str, float]) -> dict[str, list[float]]:
+def _one_row(system: System, blank: Series, observed: Mapping[str, float]) -> Series:
     columns = f"The model's columns are: {', '.join(system.columns) or 'none'}."
     if not hasattr(observed, "items"):
         raise DataError(
@@ -130,7 +133,11 @@ def _one_row(system: System, observed: Mapping[str, float]) -> dict[str, list[fl
         if name not in system.columns:
             hint = suggest(str(name), system.columns) or f" {columns}"
             raise DataError(f'The model observes no column "{name}".{hint}')
-    return {name: [np.nan] for name in system.columns} | row
+    frame = pd.DataFrame({name: [np.nan] for name in system.columns} | row, index=[0])
+    table, positions = open_table(frame, source="observed"), {x: i for i, x in enumerate(frame)}
+    values, sides = read_observed(system, table, positions)
+    series = replace(blank, source="observed", values=values, censored=sides)
+    return checked(system, series, lambda _, name: f'observed, column "{name}"')
 
 
 def sample_bridges(
@@ -154,7 +161,7 @@ def sample_bridges(
         The value of each free parameter.
     time : number or date
     observed : mapping
-        Values by column. A column that is left out is missing.
+        Values by column. A column that is left out is missing, and text such as "<0.1" is censored.
     proposal : str or Bridge
     paths : int
     covariates : DataFrame or path, optional
@@ -169,32 +176,33 @@ def sample_bridges(
         With `paths`, `log_weights`, `relative_ess` and `log_likelihood`.
     """
     system = system_of(model)
-    constants = np.array(constants_for(system, check_parameters(system, params)), dtype=float)
-    paths = whole_number("paths", paths)
-    rng = np.random.default_rng(seed_number(seed))
+    params, paths = check_parameters(system, params), whole_number("paths", paths)
+    rng = generator_for("sample_bridges", seed)
     if system.t0 == "first":
         raise ModelError(
             f'{system.source}: a bridge needs a time to start from, and t0 is "first". '
             "Set one, as in model.replace(t0=0)."
         )
-    row = _one_row(system, observed)
-    series = blank_series(system, [time], covariates)
-    table = pd.DataFrame({"time": series.clock.to_labels(series.times), **row})
-    checked = align(replace(system, covariates={}), table)
-    series = replace(series, values=checked.values)
-
+    series = _one_row(system, blank_series(system, [time], covariates, counted=False), observed)
+    system = system_for(system, series)
+    constants = np.array(constants_for(system, params), dtype=float)
     problem = problem_at(system, series, constants, dt, paths=True)
+    warn_of([*input_doubts(system, series), *doubts_at(problem, constants)])
     estimator = estimator_at(problem, constants, bridge_or_auto(proposal), paths, rng)
     states, run = _paths(problem, estimator, constants, np.arange(len(problem.grid.times)), rng)
     weights = run.filter.population.weights[:paths]
     log_weights = run.filter.population.particles[:, LOG_WEIGHT].ravel()[:paths]
     if run.log_likelihood > -np.inf:  # the filter keeps them relative to the largest
         log_weights = log_weights + run.log_likelihood - np.log(weights.mean())
+    timeline, times = problem.grid.timeline, problem.grid.times
+    inputs = timeline.inputs_at(times, interpolate(series.covariates, times))
+    equations = equations_on(system, timeline, constants)
+    states = np.moveaxis(observed_states(equations, np.moveaxis(states, 2, 0), times, inputs), 0, 2)
     coords = {"time": series.clock.to_labels(problem.grid.times), "state": list(system.state_names)}
     return Bridges(
         xr.DataArray(reported_states(system, states), coords, ("path", "time", "state")),
         log_weights,
-        min(float(run.filter.log.sizes[0] / paths), 1.0),  # equal weights can round to more
+        min(float(run.filter.log.sizes[-1] / paths), 1.0),  # equal weights can round to more
         run.log_likelihood,
         estimator.program.name,
     )

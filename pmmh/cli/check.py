@@ -2,15 +2,18 @@
 
 from argparse import Namespace
 
-import numpy as np
-
-from pmmh.analysis.description import data_lines, prior_lines, step_lines
-from pmmh.analysis.prediction.prior_simulation import simulation_dt
-from pmmh.arguments import seed_number
+from pmmh.analysis import description
+from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts
+from pmmh.analysis.prediction.prior_simulation import prior_problem
+from pmmh.arguments import generator_for
 from pmmh.cli import inputs
+from pmmh.cli.console import outputs_are_one, say
+from pmmh.data import system_for
+from pmmh.errors import Doubt
 from pmmh.filtering.problem import Problem
 from pmmh.model import system_of
 from pmmh.model.display import text_lines
+from pmmh.tuning.step_size import median_constants
 
 
 def run(given: Namespace) -> None:
@@ -20,13 +23,31 @@ def run(given: Namespace) -> None:
     # Each part is shown before the next can fail, since it may explain the failure.
     _show(text_lines(system))
     if given.data is None:
-        return
+        if given.covariates is not None:
+            raise ValueError(
+                "--covariates goes with data. Give both: check MODEL DATA --covariates."
+            )
+        return _warn(input_doubts(system, None))
     series = inputs.series_of(given, model)
-    _show(data_lines(system, series))
-    problem = Problem(system, series, simulation_dt(system, series, None))
-    _show(step_lines(problem))
-    _show(prior_lines(problem, np.random.default_rng(seed_number(given.seed or 0))))
+    system = system_for(system, series)
+    _show(description.data_lines(system, series))
+    _show(description.event_lines(system, series))
+    _warn(input_doubts(system, series))
+    blank = prior_problem(system, series, None)
+    problem = Problem.restored(system, series, blank.grid_settings)
+    _show(description.step_lines(problem))
+    _warn(doubts_at(problem, median_constants(system)))
+    _show(description.prior_lines(system, problem, generator_for("check", given.seed or 0)))
 
 
 def _show(lines: list[str]) -> None:
-    print(*lines, sep="\n", flush=True)
+    for line in lines:
+        print(line, flush=True)
+
+
+def _warn(doubts: list[Doubt]) -> None:
+    """A doubt is a warning, and also a part of the result, which may be going to a file."""
+    for doubt in doubts:
+        say(f"warning: {doubt}")
+        if not outputs_are_one():
+            print(f"warning: {doubt}", flush=True)

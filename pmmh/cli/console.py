@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,14 @@ MISTAKE, INTERRUPTED = 2, 130
 
 def say(message: object) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def outputs_are_one() -> bool:
+    """Whether standard output and standard error go to the same place, such as a terminal."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
 
 
 def describe_error(error: Exception) -> str:

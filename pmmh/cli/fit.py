@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pmmh.analysis.diagnosis.doubts import input_doubts
 from pmmh.analysis.diagnosis.findings import FitWarning
 from pmmh.analysis.diagnosis.verdict import stored_or_new_findings
 from pmmh.analysis.report import write_report
@@ -16,6 +17,8 @@ from pmmh.analysis.summary import summary_table
 from pmmh.api.sampling import sample
 from pmmh.cli import inputs, outputs
 from pmmh.cli.console import INTERRUPTED, describe_error, say
+from pmmh.data import system_for
+from pmmh.model import system_of
 from pmmh.runs.archive import CheckpointError
 from pmmh.runs.checkpoint import stored_seed
 from pmmh.runs.fit import Fit, settings_of
@@ -36,6 +39,8 @@ def run(given: Namespace) -> int:
     # Results beside their checkpoint are that run's, and the sampler refuses any other run.
     is_own = usual.is_file() and checkpoint.resolve() == usual.resolve()
     outputs.claim([given.out / name for name in _RESULTS], given.overwrite or is_own)
+    for doubt in input_doubts(system_for(system_of(model), series), series):
+        say(f"warning: {doubt}")
     with inputs.executor_of(given) as executor, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the verdict follows the summary
         draw = partial(sample, model, series, executor=executor, checkpoint=checkpoint, **options)

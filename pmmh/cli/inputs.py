@@ -33,7 +33,7 @@ def model_of(given: Namespace) -> Model:
 
 
 def series_of(given: Namespace, model: Model) -> Series:
-    return align(system_of(model), given.data, **flags(given, *_READING))
+    return align(system_of(model), given.data, given.covariates, **flags(given, *_READING))
 
 
 def covariates_of(given: Namespace) -> Any:

@@ -53,7 +53,7 @@ def _fit(parser: Parser) -> None:
     group.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="in place of DIR/checkpoint.npz"
     )
-    _reading(parser, "the data")
+    _covariates(parser, "the data")
 
 
 def _compare(parser: Parser) -> None:
@@ -68,7 +68,7 @@ def _compare(parser: Parser) -> None:
     group.add_argument(
         "--budget", type=float, metavar="X", help="arithmetic operations allowed a row (1e11)"
     )
-    _reading(parser, "the data")
+    _covariates(parser, "the data")
 
 
 def _simulate(parser: Parser) -> None:
@@ -76,7 +76,7 @@ def _simulate(parser: Parser) -> None:
     parser.add_argument("--times", required=True, help=_TIMES)
     parser.add_argument("--out", type=Path, metavar="FILE", help="in place of standard output")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
-    _covariates(parser)
+    _covariates(parser, "the covariates")
 
 
 def _predict(parser: Parser) -> None:
@@ -87,13 +87,13 @@ def _predict(parser: Parser) -> None:
     _folder(parser, "prediction.nc, prediction.csv and prediction.png")
     parser.add_argument("--draws", type=int, metavar="N", help="of each chain to use (all)")
     _seed(parser)
-    _covariates(parser)
+    _covariates(parser, "the covariates")
 
 
 def _check(parser: Parser) -> None:
     _model(parser)
     parser.add_argument("data", metavar="DATA", nargs="?", help="a CSV, TSV, text or xlsx table")
-    _reading(parser, "the data")
+    _covariates(parser, "the data")
 
 
 def _models(parser: Parser) -> None:
@@ -132,16 +132,20 @@ def _sampling(parser: Parser) -> Any:
         ("--blocks", int, "renew one of N blocks of random numbers at a time, in place of --rho"),
     ):
         group.add_argument(flag, type=kind, metavar="N", help=purpose)
-    group.add_argument("--move", metavar="NAME", help="random-walk, independent or auto (auto)")
+    group.add_argument(
+        "--move", metavar="NAME", help="random-walk, independent, hamiltonian or auto (auto)"
+    )
     _pairs(group, "--init", "start here, in place of searching")
     group.add_argument("--scheduler", metavar="ADDRESS", help="run the chains on a Dask cluster")
     group.add_argument("--quiet", action="store_true", help="show no progress")
     return group
 
 
-def _covariates(parser: Parser) -> None:
-    parser.add_argument("--covariates", metavar="FILE", help="a table of times and covariates")
-    _reading(parser, "the covariates")
+def _covariates(parser: Parser, what: str) -> None:
+    parser.add_argument(
+        "--covariates", metavar="FILE", help="a table of covariates, with times of its own"
+    )
+    _reading(parser, what)
 
 
 def _reading(parser: Parser, what: str) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pmmh import limits
-from pmmh.data.clock import UNITS
 from pmmh.data.files.dates import parse_times
+from pmmh.model.dates import TIME_UNITS
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _RANGES = [rf"({end}):({end})(?::({_NUMBER}))?" for end in (_NUMBER, r"\d{4}-\d\d-\d\d")]
@@ -26,12 +26,12 @@ def read_times(text: str, unit: str) -> pd.Index:
             f'--times takes a range such as 1:50:1 or a list such as 1,2,5, not "{text}". {error}'
         ) from None
     is_date, step = isinstance(start, pd.Timestamp), float(match[3] or 1)
-    span = (end - start) / UNITS[unit] if is_date else float(end - start)
+    span = (end - start) / TIME_UNITS[unit] if is_date else float(end - start)
     if span < 0 or not 0 < step < math.inf:
         raise ValueError(f"--times {text}: give START:END:STEP, rising by a positive STEP.")
     offsets = steps_within(span, step, f"--times {text}")
     if is_date:
-        return start + pd.to_timedelta(offsets * UNITS[unit].total_seconds(), "s").round("us")
+        return start + pd.to_timedelta(offsets * TIME_UNITS[unit].total_seconds(), "s").round("us")
     # Three steps of 0.1 are to be written 0.3.
     return pd.Index(np.round(start + offsets, 9 - math.floor(math.log10(step))))
 

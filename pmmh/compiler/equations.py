@@ -10,7 +10,7 @@ import sympy
 from pmmh.compiler import linalg, ops, overflow
 from pmmh.compiler.trace import Scalar, is_constant
 from pmmh.model.functions import Expit, Expm1, Floor, Log1p, Mod, Round, Where
-from pmmh.model.system import TIME, Distribution, Event, System
+from pmmh.model.system import TIME, Distribution, Event, System, amount_symbol
 
 _FUNCTIONS: dict[type, Callable[..., Scalar]] = {
     sympy.exp: ops.exp,
@@ -79,7 +79,7 @@ class Equations:
         """
         numbers, symbols = iter(self._numbers), map(self.system.symbols.get, self.system.covariates)
         given = [np.nan] * len(self.system.covariates) if covariates is None else covariates
-        known = {**self._known, **dict(zip(symbols, given, strict=True))}
+        known = {**self._known, **dict(zip(symbols, given, strict=False))}
         return [
             [next(numbers) if x.is_number else evaluate(x, known) for x in each]
             for each in _initial_expressions(self.system)
@@ -95,10 +95,14 @@ class Equations:
         time: Scalar,
         covariates: Sequence[Scalar] | np.ndarray,
     ) -> "Point":
+        """After the `covariates`, a row has an amount for each event."""
         system, clipped = self.system, self.clip(state)
+        count = len(system.covariates)
+        covariates, amounts = covariates[:count], [*covariates[count:], *[0.0] * len(system.events)]
         known = {**self._known, TIME: time}
         known.update(zip((each.symbol for each in system.states), clipped, strict=True))
         known.update(zip(map(system.symbols.get, system.covariates), covariates, strict=True))
+        known.update((amount_symbol(i), amounts[i]) for i in range(len(system.events)))
         return Point(self, clipped, known)
 
 

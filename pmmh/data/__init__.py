@@ -1,6 +1,6 @@
 """Files and tables -> observations on the model's clock."""
 
-from pmmh.data.alignment import align
+from pmmh.data.alignment import align, system_for
 from pmmh.data.clock import Clock
 from pmmh.data.covariates import step_covariates
 from pmmh.data.extension import blank_series, with_times
@@ -18,6 +18,7 @@ __all__ = [
     "from_dataset",
     "read_data",
     "step_covariates",
+    "system_for",
     "to_dataset",
     "with_times",
     "write_csv",

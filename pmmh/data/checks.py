@@ -1,38 +1,51 @@
 """Observed values that the model could never produce, found before any filter runs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from pmmh.data.covariates import covariates_in
+from pmmh.data.files.cells import write_cell
 from pmmh.data.series import Series
+from pmmh.data.windows import CellPlace
 from pmmh.errors import DataError
+from pmmh.model import families
 from pmmh.model.system import Observation, System
 
-COUNTS = {"Poisson", "NegativeBinomial", "Binomial"}
+COUNTS = {*families.COUNTS, "RoundedNormal"}
 POSITIVE = {"LogNormal", "Gamma"}
-
-CellPlace = Callable[[int, str], str]  # a row of the series and a model's column -> where it is
 
 
 def check_values(system: System, series: Series, place: CellPlace) -> None:
     """Raise `DataError` at the first value that is impossible, or lacks a covariate."""
     for observation in system.observations:
         for column in observation.columns:
-            values = series.values[:, system.columns.index(column)]
-            for is_wrong, reason in _faults(system, series, observation, values):
+            position = system.columns.index(column)
+            values, sides = series.values[:, position], series.censored[:, position]
+            for is_wrong, reason in _faults(system, series, observation, values, sides):
                 rows = np.flatnonzero(is_wrong & ~np.isnan(values))
                 if len(rows):
                     row = int(rows[0])
                     more = f" The column has {len(rows)} such rows." if len(rows) > 1 else ""
-                    raise DataError(f"{place(row, column)}: {values[row]:.15g} {reason}{more}")
+                    cell = write_cell(values[row], sides[row])
+                    raise DataError(f"{place(row, column)}: {cell} {reason}{more}")
 
 
 def _faults(
-    system: System, series: Series, observation: Observation, values: np.ndarray
+    system: System, series: Series, observation: Observation, values: np.ndarray, sides: np.ndarray
 ) -> Iterator[tuple[np.ndarray, str]]:
     family, text = observation.family, observation.text
     yield np.isinf(values), "is not finite. If the value is missing, leave the cell empty."
+    if family not in families.CENSORABLE:
+        yield (
+            sides != 0,
+            f"is censored, which {text} does not allow. Write NA, or use one of these families: "
+            f"{', '.join(families.CENSORABLE)}.",
+        )
+    if family == "Beta":
+        yield (values <= 0) | (values >= 1), f"is not between 0 and 1, as {text} always is."
+    if family.endswith("Bernoulli"):
+        yield values > 1, f"is neither 0 nor 1, as {text} always is. For a count, use Binomial."
     if family in COUNTS:
         yield values < 0, f"is negative, but {text} is a count. Write NA if it is missing."
         yield (

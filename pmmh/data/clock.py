@@ -9,15 +9,8 @@ import pandas as pd
 
 from pmmh.data.files.dates import parse_times
 from pmmh.errors import DataError
+from pmmh.model.dates import TIME_UNITS
 
-UNITS = {
-    "second": timedelta(seconds=1),
-    "minute": timedelta(minutes=1),
-    "hour": timedelta(hours=1),
-    "day": timedelta(days=1),
-    "week": timedelta(weeks=1),
-    "year": timedelta(days=365.25),
-}
 MICROSECOND = timedelta(microseconds=1)
 
 
@@ -35,7 +28,7 @@ class Clock:
         """Return model times, in one dimension. Numbers are taken to be model times already."""
         parsed = parse_times(times)
         if isinstance(parsed, pd.TimedeltaIndex):
-            return np.asarray(parsed / UNITS[self.unit], dtype=float)
+            return np.asarray(parsed / TIME_UNITS[self.unit], dtype=float)
         if not isinstance(parsed, pd.DatetimeIndex):
             return parsed.to_numpy(dtype=float, copy=True)
         if self.origin is None:
@@ -46,14 +39,14 @@ class Clock:
         if parsed.tz is not None:
             parsed = parsed.tz_convert(timezone(self.origin.utcoffset() or timedelta()))
         elapsed = parsed.tz_localize(None).as_unit("us").to_numpy() - self._start
-        return elapsed.astype(np.int64) / (UNITS[self.unit] / MICROSECOND)
+        return elapsed.astype(np.int64) / (TIME_UNITS[self.unit] / MICROSECOND)
 
     def to_labels(self, numbers: Any) -> np.ndarray:
         """Return model times as the user writes them: unchanged, or as `datetime64`."""
         numbers = np.asarray(numbers, dtype=float)
         if self.origin is None:
             return numbers
-        elapsed = numbers * (UNITS[self.unit] / MICROSECOND)
+        elapsed = numbers * (TIME_UNITS[self.unit] / MICROSECOND)
         if not np.all(np.abs(elapsed) < 2.0**62):
             raise DataError(f"The time {np.abs(numbers).max():g} is too large to be a date.")
         # After decades a float no longer holds every microsecond, and noon must stay noon.
@@ -85,10 +78,18 @@ def rounding_error(*times: Any) -> float:
     return max(16 * np.finfo(float).eps * max(abs(low), abs(high)), 1e-12 * (high - low))
 
 
-def merge_close(times: np.ndarray, t0: float) -> np.ndarray:
+def merge_close(times: np.ndarray, t0: float, tolerance: float | None = None) -> np.ndarray:
     """Make times that differ by rounding alone equal: to `t0`, or else to the least of them."""
-    tolerance = rounding_error(times, t0)
+    tolerance = rounding_error(times, t0) if tolerance is None else tolerance
     times = np.where(np.abs(times - t0) <= tolerance, t0, times)
     distinct, position = np.unique(times, return_inverse=True)
     is_new = np.diff(distinct, prepend=-np.inf) > tolerance
     return distinct[is_new][np.cumsum(is_new) - 1][position]
+
+
+def snap(times: np.ndarray, existing: np.ndarray, tolerance: float) -> np.ndarray:
+    """Move each time onto the nearest of the sorted `existing`, if that is within `tolerance`."""
+    after = np.searchsorted(existing, times).clip(max=len(existing) - 1)
+    above, below = existing[after], existing[np.maximum(after - 1, 0)]
+    near = np.where(times - below < above - times, below, above)
+    return np.where(np.abs(near - times) <= tolerance, near, times)

@@ -9,7 +9,7 @@ from pmmh.data.clock import Clock
 from pmmh.data.files.cells import Place
 from pmmh.data.series import Covariate, Series
 from pmmh.errors import DataError
-from pmmh.model.system import System
+from pmmh.model.system import Distribution, System
 
 
 def covariates_in(system: System, expressions: Iterable[sympy.Expr]) -> list[str]:
@@ -22,6 +22,24 @@ def dynamic_covariates(system: System) -> list[str]:
     return covariates_in(system, [*system.drift, *(a for row in system.amplitudes for a in row)])
 
 
+def initial_covariates(system: System) -> list[str]:
+    """Return the covariates of the initial state, which are needed at `t0`."""
+    initials = [state.initial for state in system.states]
+    parts = (each.arguments if isinstance(each, Distribution) else [each] for each in initials)
+    return covariates_in(system, [x for each in parts for x in each])
+
+
+def event_covariates(system: System) -> list[str]:
+    return covariates_in(system, [x for each in system.events for x in each.changes.values()])
+
+
+def step_changes(system: System, series: Series) -> np.ndarray:
+    """Return the times at which a "step" covariate of the dynamics changes."""
+    dynamic = dynamic_covariates(system)
+    stepped = (x for x in series.covariates if x.name in dynamic and x.interpolation == "step")
+    return np.concatenate([[], *(x.times[1:][np.diff(x.values) != 0] for x in stepped)])
+
+
 def make_covariate(
     system: System, name: str, clock: Clock, times: np.ndarray, cells: np.ndarray, place: Place
 ) -> Covariate:
@@ -32,7 +50,8 @@ def make_covariate(
     knots, first, knot = np.unique(times[rows], return_index=True, return_inverse=True)
     values = cells[rows[first]]
     differs = ~np.isclose(cells[rows], values[knot], rtol=1e-12, atol=0)
-    if differs.any() and name in dynamic_covariates(system):
+    moving = dynamic_covariates(system) + initial_covariates(system) + event_covariates(system)
+    if differs.any() and name in moving:
         row = int(rows[differs][0])
         raise DataError(
             f'{place(row)}: the covariate "{name}" is both {values[knot][differs][0]:.15g} and '
@@ -51,13 +70,17 @@ def interpolate(covariates: tuple[Covariate, ...], times: np.ndarray) -> np.ndar
 
 
 def check_coverage(system: System, series: Series) -> None:
-    """Require the covariates of the dynamics to be known from `t0` to the last time."""
-    dynamic = dynamic_covariates(system)
+    """Require the covariates of the dynamics throughout, and those of the initial state at `t0`."""
+    dynamic, initial = dynamic_covariates(system), initial_covariates(system)
     ends = np.array([series.t0, series.times[-1]])
     first, last = map(series.clock.describe, ends)
     for covariate in series.covariates:
         at_start, at_end = ~np.isnan(covariate.at_or_nan(ends))
-        if covariate.name not in dynamic or (at_start and at_end):
+        if covariate.name in dynamic and not (at_start and at_end):
+            need = f"the dynamics need it from t0 = {first} to {last}"
+        elif covariate.name in initial and not at_start:
+            need = f"the initial state needs it at t0 = {first}"
+        else:
             continue
         if at_start:
             advice = f"Give its values up to {last}, in rows that may hold nothing else."
@@ -67,8 +90,8 @@ def check_coverage(system: System, series: Series) -> None:
                 "its time onwards), or move t0 to its first value."
             )
         raise DataError(
-            f'{series.source}: the covariate "{covariate.name}" {covariate.extent()}, but the '
-            f"dynamics need it from t0 = {first} to {last}. {advice}"
+            f"{series.sources.get(covariate.name, series.source)}: the covariate "
+            f'"{covariate.name}" {covariate.extent()}, but {need}. {advice}'
         )
 
 

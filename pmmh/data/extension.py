@@ -4,27 +4,31 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pmmh.data.alignment import match_columns, not_time, start_clock
-from pmmh.data.clock import Clock, merge_close, rounding_error
+from pmmh.data.clock import Clock, merge_close, rounding_error, snap
+from pmmh.data.covariate_table import CovariateTable, Inputs
 from pmmh.data.covariates import (
     check_coverage,
     covariates_in,
     dynamic_covariates,
+    event_covariates,
+    initial_covariates,
     interpolate,
-    make_covariate,
 )
+from pmmh.data.events import event_columns
 from pmmh.data.files.dates import parse_times
-from pmmh.data.files.names import listing, matches
-from pmmh.data.files.reading import open_table
-from pmmh.data.files.time_column import find_time, read_times
-from pmmh.data.series import Covariate, Series, last_of_each_time
+from pmmh.data.files.names import listing
+from pmmh.data.matching import start_clock
+from pmmh.data.series import Amounts, Covariate, Series, last_of_each_time
+from pmmh.data.windows import countable, window_starts, windowed
 from pmmh.errors import DataError
+from pmmh.model import on_clock
 from pmmh.model.system import System
 
 
-def blank_series(system: System, times: Any, covariates: Any = None) -> Series:
+def blank_series(
+    system: System, times: Any, covariates: Any = None, *, counted: bool = True
+) -> Series:
     """Return a series with a row at each time and nothing observed.
 
     Parameters
@@ -32,7 +36,10 @@ def blank_series(system: System, times: Any, covariates: Any = None) -> Series:
     times
         Numbers or dates, which are sorted. A repeated time gives replicate rows.
     covariates
-        A DataFrame or a path, with a time column and each covariate that the model uses.
+        A DataFrame or a path, with a time column and each covariate that the model uses, and the
+        amounts of events that have a column.
+    counted
+        Whether to give increments their windows, at each row that has room for one.
     """
     labels = parse_times(times).sort_values()
     if not len(labels):
@@ -42,33 +49,53 @@ def blank_series(system: System, times: Any, covariates: Any = None) -> Series:
     _check_not_early(times, clock, t0)
 
     observed = covariates_in(system, [a for each in system.observations for a in each.arguments])
-    needed = list(dict.fromkeys(dynamic_covariates(system) + observed))
-    if needed and covariates is None:
-        raise DataError(
-            f"{system.source} needs the covariates {listing(needed)}. Pass covariates= "
-            "(--covariates), a table with a time column and a column for each."
-        )
-    given = {} if covariates is None else _read_covariates(system, covariates, clock, t0, needed)
+    given = _needed_inputs(system, covariates, observed, clock, t0)
     knots = tuple(
-        given[name][0] if name in given else Covariate(name, how, np.empty(0), np.empty(0), clock)
+        given.covariates.get(name, Covariate(name, how, np.empty(0), np.empty(0), clock))
         for name, how in system.covariates.items()
     )
     row_covariates = interpolate(knots, times)
     for position, name in enumerate(system.covariates):
         if name in observed:
-            covariate, own_times, own = given[name]
-            covariate.at(times)  # Raises where an observation could not be drawn.
-            rows = np.argsort(own_times, kind="stable")
-            rows = rows[np.isin(own_times[rows], times)]
-            if np.array_equal(own_times[rows], times):  # Replicates keep their own cells.
-                np.copyto(row_covariates[:, position], own[rows], where=~np.isnan(own[rows]))
-    values = np.full((len(times), len(system.columns)), np.nan)
-    resets = last_of_each_time(times)
+            given.covariates[name].at(times)  # Raises where an observation could not be drawn.
+        if name in given.covariates:
+            row_covariates[:, position] = given.at_rows(name, times)
+    shape = len(times), len(system.columns)
     series = Series(
-        "times", clock, t0, times, values, row_covariates, knots, resets, system.columns
+        source="times",
+        clock=clock,
+        t0=t0,
+        times=times,
+        values=np.full(shape, np.nan),
+        censored=np.zeros(shape, dtype=np.int8),
+        row_covariates=row_covariates,
+        covariates=knots,
+        resets=last_of_each_time(times),
+        windows=np.empty((len(times), 0)),
+        columns=system.columns,
+        amounts=given.amounts,
     )
     check_coverage(system, replace(series, source="covariates"))
-    return series
+    system = on_clock(system, clock.origin)
+    cells = countable(system, series) if counted else np.zeros(shape, dtype=bool)
+    return replace(series, windows=window_starts(system, series, cells))
+
+
+def _needed_inputs(
+    system: System, covariates: Any, observed: list[str], clock: Clock, t0: float
+) -> Inputs:
+    lengths = covariates_in(system, [each.over for each in windowed(system)])
+    moving = dynamic_covariates(system) + initial_covariates(system) + event_covariates(system)
+    needed = tuple(dict.fromkeys(moving + observed + lengths + event_columns(system)))
+    if covariates is not None:
+        return CovariateTable(system, covariates, needed).read(clock, t0)
+    if needed:
+        what = "columns" if event_columns(system) else "covariates"
+        raise DataError(
+            f"{system.source} needs the {what} {listing(needed)}. Pass covariates= "
+            "(--covariates), a table with a time column and a column for each."
+        )
+    return Inputs(np.empty(0), {}, {}, {})
 
 
 def with_times(
@@ -92,13 +119,16 @@ def with_times(
         The first row at each of `times`, in their order.
     """
     clock, t0 = series.clock, series.t0
-    wanted = _snap(merge_close(clock.to_numbers(times), t0), series.times, t0)
+    wanted = merge_close(clock.to_numbers(times), t0)
+    wanted = snap(wanted, series.times, rounding_error(wanted, series.times, t0))
     _check_not_early(wanted, clock, t0)
     added = np.setdiff1d(wanted, series.times)
-    knots = series.covariates
+    knots, amounts = series.covariates, dict(series.amounts)
     if covariates is not None:
-        given = _read_covariates(system, covariates, clock, t0, None)
-        knots = tuple(_join(old, given[old.name][0]) if old.name in given else old for old in knots)
+        given = CovariateTable(system, covariates).read(clock, t0)
+        knots = tuple(_join(old, given.covariates.get(old.name, old)) for old in knots)
+        for column, new in given.amounts.items():
+            amounts[column] = _later_amounts(system, series, column, new)
 
     rows = np.searchsorted(series.times, added)
     known = series.row_covariates
@@ -107,6 +137,9 @@ def with_times(
         series,
         times=np.insert(series.times, rows, added),
         values=np.insert(series.values, rows, np.nan, axis=0),
+        censored=np.insert(series.censored, rows, 0, axis=0),
+        windows=np.insert(series.windows, rows, np.nan, axis=0),
+        amounts=amounts,
         row_covariates=np.insert(known, rows, interpolate(knots, added), axis=0),
         covariates=knots,
         resets=np.insert(series.resets, rows, added > series.times[-1]),
@@ -120,11 +153,14 @@ def with_times(
     return longer, np.searchsorted(longer.times, wanted)
 
 
-def _snap(times: np.ndarray, existing: np.ndarray, t0: float) -> np.ndarray:
-    """Move each time that differs from an existing one by rounding alone onto it."""
-    tolerance = rounding_error(times, existing, t0)
-    near = existing[np.searchsorted(existing, times - tolerance).clip(max=len(existing) - 1)]
-    return np.where(np.abs(near - times) <= tolerance, near, times)
+def _later_amounts(system: System, series: Series, column: str, new: Amounts) -> Amounts:
+    """Add those of `new` that neither the data nor the old amounts have a say in."""
+    old, end = series.amounts[column], series.times[-1]
+    tolerance = rounding_error(series.times, series.t0)
+    is_seen = any(each.observed_after for each in system.events if each.column == column)
+    later = new.times > old.times.max(initial=-np.inf) + tolerance
+    later &= new.times > (end + tolerance if is_seen else end - tolerance)
+    return Amounts(np.append(old.times, new.times[later]), np.append(old.values, new.values[later]))
 
 
 def _check_not_early(times: np.ndarray, clock: Clock, t0: float) -> None:
@@ -133,34 +169,6 @@ def _check_not_early(times: np.ndarray, clock: Clock, t0: float) -> None:
             f"The time {clock.describe(times.min())} is before t0 = {clock.describe(t0)}, when "
             "the model starts. Ask for later times, or move t0 back."
         )
-
-
-def _read_covariates(
-    system: System, data: Any, clock: Clock, t0: float, names: list[str] | None
-) -> dict[str, tuple[Covariate, np.ndarray, np.ndarray]]:
-    """Return the named covariates, or those that the table has, each with its times and cells."""
-    if not system.covariates:
-        raise DataError(f"Covariates were given, but {system.source} has no [covariates] table.")
-    table = open_table(data, source="covariates")
-    if names is None:
-        present = [name for name in system.covariates if matches(name, table.names)]
-        names = present or list(system.covariates)
-    columns = match_columns(system, table, names)
-    taken = not_time(system, table, columns)
-    time_columns = find_time(table, None, taken=taken, dated=clock.origin is not None)
-    labels = read_times(table, time_columns)
-    if isinstance(labels, pd.DatetimeIndex) and clock.origin is None:
-        raise DataError(
-            f"{table.source}: the times are dates, but the model's are numbers. "
-            "Give both in the same way."
-        )
-    times = merge_close(clock.to_numbers(labels), t0)
-    given = {}
-    for name, position in columns.items():
-        cells = table.numbers(position)
-        covariate = make_covariate(system, name, clock, times, cells, table.place(position))
-        given[name] = covariate, times, cells
-    return given
 
 
 def _join(old: Covariate, new: Covariate) -> Covariate:

@@ -1,12 +1,12 @@
 """Data as a model sees it: numbers, in the model's time and the order of its columns."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmmh.data.clock import Clock, rounding_error
-from pmmh.errors import DataError
+from pmmh.errors import DataError, Doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,13 @@ class Covariate:
         return f"is known only from {first} to {last}"
 
 
+class Amounts(NamedTuple):
+    """The cells of an event's column that are present and not 0."""
+
+    times: np.ndarray  # sorted
+    values: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """Checked observations, sorted by time.
@@ -64,13 +71,23 @@ class Series:
     t0: float
     times: np.ndarray  # (row,)
     values: np.ndarray  # (row, column), NaN where missing
+    censored: np.ndarray  # (row, column): -1 if the truth is below the value, 1 if above, else 0
     row_covariates: np.ndarray  # (row, covariate): the row's own cell, or else interpolated, or NaN
     covariates: tuple[Covariate, ...]
-    resets: np.ndarray  # (row,): whether increments start afresh after this row
+    resets: np.ndarray  # (row,): whether increments without a window start afresh after this row
+    windows: np.ndarray  # (row, increment with a window): its start, or NaN if the row has no count
     columns: tuple[str, ...]  # the model's names for the columns of `values`
+    amounts: dict[str, Amounts] = field(default_factory=dict)  # by the column of an event
+    switches: np.ndarray | None = None  # in time, which a grid with a chosen dt has among its nodes
     time_column: str = "time"
     used: dict[str, str] = field(default_factory=dict)  # the model's name -> the data's column
     ignored: tuple[str, ...] = ()
+    sources: dict[str, str] = field(default_factory=dict)  # of the names from another table
+    doubts: tuple[Doubt, ...] = ()  # those that only the table could show
+
+
+def with_switches(series: Series, switches: Any) -> Series:
+    return replace(series, switches=None if switches is None else np.array(switches, dtype=float))
 
 
 def last_of_each_time(times: np.ndarray) -> np.ndarray:

@@ -232,8 +232,9 @@ def _check_density(system: System, exact: dict[int, sympy.Expr]) -> None:
 
 def _check_start(system: System, series: Series, columns: list[int]) -> None:
     equations = Equations(system, [np.nan] * len(system.priors) + fixed_constants(system))
-    initial = [arguments[0] for arguments in equations.initial_arguments()]
-    point = equations.at(initial, series.t0, series.row_covariates[0])
+    covariates = series.row_covariates[0]
+    initial = [arguments[0] for arguments in equations.initial_arguments(covariates)]
+    point = equations.at(initial, series.t0, covariates)
     unknown = [x.symbol for x in system.states if isinstance(x.initial, Distribution) or x.reset]
     exact = exact_columns(system)
     for i in columns:

@@ -8,6 +8,7 @@ from pmmh.bridges import BUILT_IN
 from pmmh.compiler.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import from_lanes
+from pmmh.data.files.cells import write_cell
 from pmmh.errors import DataError, ModelError
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.paths import draw_observations
@@ -20,17 +21,17 @@ _BLOWN_UP = 1e30
 def unstable_steps(problem: Problem, constants: np.ndarray) -> str | None:
     """Say so if Euler steps from the initial state overshoot by more each time."""
     system, equations = problem.system, Equations(problem.system, constants)
-    if not len(problem.schedule.steps):
+    if system.discrete or not len(problem.schedule.steps):
         return None
+    t0, covariates = problem.series.t0, problem.grid.timeline.covariates[0]
+    initial_arguments = equations.initial_arguments(covariates)
     with np.errstate(all="ignore"):
         start = [
             FROM_NORMAL[x.initial.family](0.0, *arguments)
             if isinstance(x.initial, Distribution)
             else arguments[0]
-            for x, arguments in zip(system.states, equations.initial_arguments(), strict=True)
+            for x, arguments in zip(system.states, initial_arguments, strict=True)
         ]
-        t0 = problem.series.t0
-        covariates = [each.at_or_nan(np.array(t0)) for each in problem.series.covariates]
         jacobian = equations.at(start, t0, covariates).jacobian.astype(float)
     fastest = -np.linalg.eigvals(np.where(np.isfinite(jacobian), jacobian, 0)).real.min()
     if fastest * problem.grid.widths.max() <= 2:
@@ -42,9 +43,10 @@ def unstable_steps(problem: Problem, constants: np.ndarray) -> str | None:
 
 
 def lost_paths(problem: Problem, time: float) -> str:
+    smaller = "" if problem.system.discrete else f"Try a smaller dt than {problem.grid.dt:g}. "
     return (
         f"{problem.system.source}: by time {problem.series.clock.describe(time)} the states blow "
-        f"up or are not numbers. Try a smaller dt than {problem.grid.dt:g}. If a state under a "
+        f"up or are not numbers. {smaller}If a state under a "
         "square root or a logarithm can turn negative, give it `min = 0`."
     )
 
@@ -71,7 +73,7 @@ def _forecast(
 def describe_row(problem: Problem, states: np.ndarray, constants: np.ndarray, interval: int) -> str:
     """Name the value in a row that the states make least likely, and what they would give."""
     system, series, row = problem.system, problem.series, problem.series_rows[interval]
-    point = Equations(system, constants).at(states.T, series.times[row], series.row_covariates[row])
+    point = Equations(system, constants).at(states.T, series.times[row], problem.inputs[interval])
     drawn = draw_observations(system.observations, point, (len(states),), np.random.default_rng(0))
     values, surprises = series.values[row], np.full(len(system.columns), -1.0)
     for observation in system.observations:
@@ -88,7 +90,8 @@ def describe_row(problem: Problem, states: np.ndarray, constants: np.ndarray, in
     i = int(np.argmax(surprises))
     text = next(o.text for o in system.observations if system.columns[i] in o.columns)
     time = series.clock.describe(series.times[row])
-    seen = f"at time {time}, {system.columns[i]} is {values[i]:.10g}"
+    cell = write_cell(values[i], series.censored[row, i], digits=10)
+    seen = f"at time {time}, {system.columns[i]} is {cell}"
     if not np.isfinite(drawn[:, i]).any():
         return f"{seen}, but the arguments of {text} are not valid there"
     low, high = np.nanquantile(drawn[:, i], [0.025, 0.975])
@@ -102,7 +105,7 @@ def _impossible_start(problem: Problem, constants: np.ndarray, interval: int) ->
     if series.times[row] != series.t0:
         return None
     exact = {o.arguments[0]: o.columns[0] for o in system.observations if o.family == "Exact"}
-    initial_arguments = Equations(system, constants).initial_arguments()
+    initial_arguments = Equations(system, constants).initial_arguments(problem.inputs[interval])
     for state, arguments in zip(system.states, initial_arguments, strict=True):
         if state.symbol not in exact or not isinstance(state.initial, Distribution):
             continue
@@ -130,8 +133,8 @@ def explain_failure(problem: Problem, estimator: Estimator, constants: np.ndarra
         return DataError(message)
     states = _forecast(problem, estimator, constants, interval)
     sound = (np.abs(states) < _BLOWN_UP).all(axis=1)
-    if sound.mean() < 0.5:
-        return ModelError(lost_paths(problem, problem.series.times[problem.series_rows[interval]]))
+    if sound.mean() < 0.5 or not problem.is_row[interval]:
+        return ModelError(lost_paths(problem, problem.times[interval]))
     return DataError(
         f"{problem.series.source}: no path of the model could give the data: "
         f"{describe_row(problem, states[sound], constants, interval)}. "
@@ -151,7 +154,7 @@ def noisiest_observation(
     terms[:, 1:][np.logical_or.accumulate(np.isinf(levels), axis=1)[:, :-1]] = 0
     variances = terms.var(axis=0)
     interval = int(np.argmax(variances))
-    if variances[interval] <= max(0.5 * variances.sum(), 0.5):
+    if variances[interval] <= max(0.5 * variances.sum(), 0.5) or not problem.is_row[interval]:
         return None
     return describe_row(
         problem, _forecast(problem, estimator, constants, interval), constants, interval

@@ -19,12 +19,15 @@ def random_states(system: System) -> list[int]:
 
 
 class InitialState:
-    """Each `pinned` column, an `Exact` value at `t0`, takes the place of one state's draw."""
+    """Each `pinned` column, an `Exact` value at `t0`, takes the place of one state's draw.
+
+    `row` is the schedule's first, which is at `t0` if the initial state uses a covariate.
+    """
 
     def __init__(self, equations: Equations, row: Port, pinned: tuple[int, ...]) -> None:
         self.equations, self.system = equations, equations.system
         self.random = random_states(self.system)
-        self.arguments = equations.initial_arguments()
+        self.arguments = equations.initial_arguments(row["covariates"])
         self.solved: dict[int, np.ndarray] = {}  # state -> (slopes..., value), in triangular form
         self.log_jacobian: Scalar = 0.0
         point = equations.at([0.0] * len(self.arguments), row["time"], row["covariates"])

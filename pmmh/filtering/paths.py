@@ -1,11 +1,15 @@
 """Paths as users get them, and observations drawn along them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from pmmh.compiler.equations import Point
+from pmmh.compiler.equations import Equations, Point
+from pmmh.compiler.jumps import as_observed
+from pmmh.data import Series
+from pmmh.data.timeline import Timeline
+from pmmh.data.windows import uncounted
 from pmmh.model.families import draw_observation
 from pmmh.model.system import Observation, System
 
@@ -14,6 +18,46 @@ def reported_states(system: System, states: np.ndarray) -> np.ndarray:
     """The user's own states, along the last axis, clipped to their bounds."""
     own = system.states[: len(system.state_names)]
     return np.clip(states[..., : len(own)], [x.lower for x in own], [x.upper for x in own])
+
+
+def equations_on(system: System, timeline: Timeline, constants: np.ndarray) -> Equations:
+    """For arrays (path, time), with one row of constants or one for each path."""
+    constants = constants if constants.ndim == 1 else constants.T[:, :, None]
+    return Equations(replace(system, events=timeline.events), constants)
+
+
+def stacked(entries: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """A vector whose entries may be numbers or arrays, as one array."""
+    return np.array([np.broadcast_to(entry, like.shape[1:]) for entry in entries])
+
+
+def observed_states(
+    equations: Equations, states: np.ndarray, times: np.ndarray, inputs: np.ndarray
+) -> np.ndarray:
+    """From the states (state, path, time) that arrive at these times, those that are observed."""
+    if not any(each.observed_after for each in equations.system.events):
+        return states
+    with np.errstate(all="ignore"):
+        return stacked(as_observed(equations, states, times, inputs.T), states)
+
+
+def observe(
+    system: System,
+    series: Series,
+    timeline: Timeline,
+    constants: np.ndarray,
+    states: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states and new data (path, row, name), from the states that arrive at each row."""
+    equations, covariates = equations_on(system, timeline, constants), series.row_covariates
+    inputs = timeline.inputs_at(series.times, covariates)
+    seen = observed_states(equations, np.moveaxis(states, 2, 0), series.times, inputs)
+    with np.errstate(all="ignore"):
+        point = equations.at(seen, series.times, covariates.T)
+    observations = draw_observations(system.observations, point, states.shape[:2], rng)
+    observations[:, uncounted(system, series)] = np.nan
+    return np.moveaxis(seen, 0, 2), observations
 
 
 def draw_observations(

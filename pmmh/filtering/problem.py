@@ -1,18 +1,24 @@
 """A model and its data, laid out as the tables that kernels read.
 
-The filter visits the rows that have something to weigh, or increments to reset. Interval i is the
-Euler steps that lead to row i, and bridges aim at its end. The stages are all that a particle goes
-through, in order: its initial draw, then each step and each row.
+The filter visits the rows that have something to weigh, and the times at which the state jumps: by
+an event, or because an increment starts afresh. Each visit is a row of the schedule. Interval i is
+the Euler steps that lead to row i, and bridges aim at its end. The stages are all that a particle
+goes through, in order: its initial draw, then each step and each row.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pmmh.compiler.ports import Layout
-from pmmh.data import Series, step_covariates
+from pmmh.data import Series, step_covariates, system_for
+from pmmh.data.covariates import initial_covariates
+from pmmh.data.events import with_firings
 from pmmh.data.grid import lay_grid
+from pmmh.data.series import last_of_each_time, with_switches
+from pmmh.data.timeline import Timeline
 from pmmh.filtering.exact import ExactValues, check_exact, classify, exact_columns
 from pmmh.filtering.workspace import Schedule
 from pmmh.model.system import System
@@ -26,51 +32,86 @@ def step_layout(system: System) -> Layout:
 
 
 def row_layout(system: System) -> Layout:
-    for_each_column = ("value", "seen", *ExactValues._fields)
+    for_each_column = ("value", "seen", "censored", *ExactValues._fields)
     return Layout(
         time=(),
-        reset=(),
-        covariates=len(system.covariates),
+        is_last=(),  # of the rows at its time
+        reset=len(system.states),
+        covariates=len(system.covariates) + len(system.events),  # with each event's amount
         **dict.fromkeys(for_each_column, len(system.columns)),
     )
 
 
+def _visits(
+    system: System, series: Series, timeline: Timeline, to_the_end: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The time of each row of the schedule, and its row of the series, or -1."""
+    visited = ~np.isnan(series.values).all(axis=1)
+    visited[-1] |= to_the_end
+    rows = np.flatnonzero(visited)
+    jumps = timeline.jumps
+    jumps[0] |= bool(initial_covariates(system))
+    before_the_end = timeline.times < series.times[rows].max(initial=-np.inf)
+    others = np.setdiff1d(timeline.times[jumps & before_the_end], series.times[rows])
+    places = np.searchsorted(series.times[rows], others)
+    return np.insert(series.times[rows], places, others), np.insert(rows, places, -1)
+
+
 class Problem:
-    """The schedule ends at the last observation, unless it is to run `to_the_end` of the series."""
+    """The schedule ends at the last observation, unless it is to run `to_the_end` of the series.
+
+    Attributes
+    ----------
+    system
+        The model as kernels need it for these data.
+    times, inputs, is_row
+        For each row of the schedule: its time, its covariates and amounts, and whether it is a row
+        of the series.
+    series_rows
+        That row of the series, or else the next one.
+    """
 
     def __init__(
         self, system: System, series: Series, dt: float, *, to_the_end: bool = False
     ) -> None:
-        check_exact(system, series)
-        self.system, self.series = system, series
-        self.grid = grid = lay_grid(series, dt)
+        plain = system_for(system, series)
+        self.series, self.grid = series, (grid := lay_grid(plain, series, dt))
+        timeline = grid.timeline
+        self.times, own = _visits(plain, series, timeline, to_the_end)
+        self.is_row = own >= 0
+        self.series_rows = np.where(self.is_row, own, np.searchsorted(series.times, self.times))
+        moments = np.searchsorted(timeline.times, self.times)
+        values = np.where(self.is_row[:, None], series.values[own], np.nan)
+        inputs = timeline.inputs_at(series.times, series.row_covariates)
+        self.inputs = np.where(self.is_row[:, None], inputs[own], timeline.inputs[moments])
 
-        visited = ~np.isnan(series.values).all(axis=1)
-        visited[-1] |= to_the_end
-        if system.has_increments:
-            visited |= series.resets & np.logical_or.accumulate(visited[::-1])[::-1]
-        self.series_rows = np.flatnonzero(visited)
-        first_steps = np.append(0, grid.row_nodes[self.series_rows])
+        is_seen = [each.observed_after for each in timeline.events]
+        after = bool(timeline.amounts[moments[~np.isnan(values).all(axis=1)]][:, is_seen].any())
+        self.system = system = with_firings(plain, timeline.events, observed_after=after)
+        check_exact(system, replace(series, row_covariates=inputs))
 
-        values = series.values[self.series_rows]
-        exact = classify(system, values, np.diff(first_steps), grid.times[first_steps[1:]])
+        first_steps = np.append(0, grid.locate(self.times)[0])
+        exact = classify(plain, values, np.diff(first_steps), grid.times[first_steps[1:]])
+        is_last = last_of_each_time(self.times)
         rows = row_layout(system).pack(
-            len(self.series_rows),
-            time=series.times[self.series_rows],
-            reset=series.resets[self.series_rows],
-            covariates=series.row_covariates[self.series_rows],
+            len(self.times),
+            time=self.times,
+            is_last=is_last,
+            reset=timeline.resets[moments] & is_last[:, None],
+            covariates=self.inputs,
             value=np.nan_to_num(values),
             seen=~np.isnan(values),
+            censored=series.censored[own] * ~np.isnan(values),
             **exact._asdict(),
         )
-        starts, ends = grid.times[: first_steps[-1]], grid.times[1 : first_steps[-1] + 1]
+        starts, ends = grid.starts[: first_steps[-1]], grid.times[1 : first_steps[-1] + 1]
         covariates, slopes = step_covariates(system, series, starts, ends)
         steps = step_layout(system).pack(
             first_steps[-1],
             time=starts,
             dt=grid.widths[: first_steps[-1]],
             time_left=np.repeat(grid.times[first_steps[1:]], np.diff(first_steps)) - ends,
-            start_time=np.repeat(grid.times[first_steps[:-1]], np.diff(first_steps)),
+            start_time=starts[np.repeat(first_steps[:-1], np.diff(first_steps))],
             covariates=covariates,
             slopes=slopes,
         )
@@ -89,12 +130,13 @@ class Problem:
     @property
     def grid_settings(self) -> dict[str, Any]:
         """What a fit or a checkpoint stores, in plain JSON values, to lay the same grid again."""
-        return {"dt": self.grid.dt}
+        switches = self.series.switches
+        return {"dt": self.grid.dt, "switches": None if switches is None else switches.tolist()}
 
     @classmethod
     def restored(cls, system: System, series: Series, settings: Mapping[str, Any]) -> "Problem":
         """On the grid that `grid_settings` described, in this release or an earlier one."""
-        return cls(system, series, settings["dt"])
+        return cls(system, with_switches(series, settings.get("switches")), settings["dt"])
 
     def stage_at(self, nodes: np.ndarray) -> np.ndarray:
         """The first stage that a particle meets on reaching each of these nodes."""

@@ -12,6 +12,11 @@ from pmmh.errors import Doubt
 TIME = sympy.Symbol("t", real=True)
 
 
+def amount_symbol(event: int) -> sympy.Symbol:
+    """The amount with which the event at this position fires at a row, or 0 if it does not."""
+    return sympy.Symbol(f"amount of event {event}", real=True)
+
+
 @dataclass(frozen=True)
 class Prior:
     """A parameter's distribution, with its arguments in the order that a model file gives them."""

@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from pmmh.bridges import BUILT_IN
-from pmmh.data import Series, from_dataset, to_dataset
+from pmmh.data import Series, from_dataset, system_for, to_dataset
+from pmmh.data.series import with_switches
 from pmmh.errors import DataError
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
@@ -161,11 +162,12 @@ class Fitted:
             [posterior[x].transpose("chain", "draw") for x in system.priors], axis=-1
         )
         series = from_dataset(system, group(fit, "constant_data"))
+        series = with_switches(series, settings.get("switches"))
         return cls(model, series, settings, natural, _draws(fit, "sample_stats"))
 
     @property
     def system(self) -> System:
-        return system_of(self.model)
+        return system_for(system_of(self.model), self.series)
 
     @functools.cached_property
     def space(self) -> Space:
@@ -199,8 +201,7 @@ class Fitted:
         self, problem: Problem, rng: np.random.Generator, variance: float, most_work: float = 1e9
     ) -> Trial:
         """An estimator that reaches `variance` over the posterior, on this or a longer problem."""
-        vetted = self.settings["options"]["proposal"] == "auto"
-        bridge = BUILT_IN[self.settings["proposal"]] if vetted else None
+        bridge = None if self.settings["plug_in"] else BUILT_IN[self.settings["proposal"]]
         selection = Selection(
             problem, self.points(rng), rng, bridge, variance=variance, most_work=most_work
         )

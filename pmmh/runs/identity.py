@@ -11,6 +11,8 @@ import numpy as np
 
 from pmmh.bridges import BUILT_IN
 from pmmh.data import Series
+from pmmh.data.events import event_columns
+from pmmh.data.files.cells import write_cell
 from pmmh.model import check_parameters
 from pmmh.model.system import System
 from pmmh.runs.archive import Archive
@@ -36,6 +38,10 @@ def identity_of(system: System, series: Series, options: Options) -> Archive:
     for i, covariate in enumerate(series.covariates):
         arrays[f"data.covariate{i}.rows"] = series.row_covariates[:, i]
         arrays[f"data.covariate{i}.knots"] = np.stack([covariate.times, covariate.values])
+    if series.censored.any():
+        arrays["data.censored"] = series.censored
+    for i, amounts in enumerate(series.amounts[name] for name in event_columns(system)):
+        arrays[f"data.amounts{i}"] = np.stack(amounts)
     return Archive(json.loads(json.dumps(header)), arrays)
 
 
@@ -91,6 +97,16 @@ def _in_data(stored: Archive, wanted: Archive, series: Series) -> Iterator[str]:
         )
         where = f"at time {describe(times[row])}, {series.columns[column]}"
         yield f"{where} was {before}, and is now {after}"
+    sides = stored.arrays.get("data.censored", np.zeros_like(series.censored))
+    for row, column in np.argwhere(sides != series.censored):
+        before, after = (
+            write_cell(values[row, column], int(x[row, column])) for x in (sides, series.censored)
+        )
+        where = f"at time {describe(times[row])}, {series.columns[column]}"
+        yield f"{where} was {before}, and is now {after}"
+    for key in (key for key in wanted.arrays if key.startswith("data.amounts")):
+        if not np.array_equal(stored.arrays[key], wanted.arrays[key]):
+            yield "an event had other times or amounts"
     for i, covariate in enumerate(series.covariates):
         for key in (f"data.covariate{i}.rows", f"data.covariate{i}.knots"):
             if not np.array_equal(stored.arrays[key], wanted.arrays[key], equal_nan=True):

@@ -1,15 +1,22 @@
 """A `dt` for a model that gives none: one at which halving it changes the answer little."""
 
+import contextlib
 import logging
 from collections.abc import Callable
 
 import numpy as np
 
+from pmmh.compiler.equations import fixed_constants
 from pmmh.data import Series
-from pmmh.data.grid import count_steps
+from pmmh.data.grid import knots_of
+from pmmh.data.series import with_switches
+from pmmh.data.timeline import timeline_of
 from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import TIME, System
+from pmmh.sampling.space import Space
+from pmmh.tuning.forcing import Forcing, TooManySwitches, switches_in, terms_of
+from pmmh.tuning.resolution import resolving_dt
 
 logger = logging.getLogger("pmmh")
 
@@ -32,18 +39,24 @@ def halve_until_settled(
     series: Series,
     change: Callable[[Problem, Problem], float],
     *,
+    known: np.ndarray | None = None,
     to_the_end: bool = False,
 ) -> tuple[Problem, bool]:
-    """Return the problem at the chosen `dt`, and whether `change` on halving came under 1."""
+    """Return the problem at the chosen `dt`, and whether `change` on halving came under 1.
+
+    Switches in time fall on its grid: also those that parameters move, if these are `known`.
+    """
+    constants = unknown_constants(system) if known is None else known
+    series = with_switches(series, switches_in(system, series, constants))
 
     def problem(dt: float) -> Problem:
         return Problem(system, series, dt, to_the_end=to_the_end)
 
-    intervals = np.diff(count_steps(series, np.inf)[0])
+    intervals = np.diff(np.union1d(series.t0, series.times))
     if not len(intervals) or euler_is_exact(system):
         return problem(float(intervals.max(initial=1.0))), True
-    # A few very close times must not make the steps tiny everywhere.
-    first = coarse = problem(float(max(np.median(intervals), intervals.mean() / 4)) / _FEWEST_STEPS)
+    typical = median_constants(system) if known is None else known
+    first = coarse = problem(_first_dt(system, series, intervals, typical))
     most = max(_MOST_STEPS, 2 * len(coarse.grid.widths))
     while True:
         excess = change(coarse, problem(coarse.grid.dt / 2))
@@ -56,6 +69,29 @@ def halve_until_settled(
         coarse = problem(coarse.grid.dt / 2 ** min(halvings, np.floor(np.log2(room))))
 
 
+def unknown_constants(system: System) -> np.ndarray:
+    return np.array([*[np.nan] * len(system.priors), *fixed_constants(system)], dtype=float)
+
+
+def median_constants(system: System) -> np.ndarray:
+    if not system.priors:
+        return unknown_constants(system)
+    space = Space.of(system)
+    return space.constants(space.from_normals(np.zeros((1, len(system.priors)))))[0]
+
+
+def _first_dt(system: System, series: Series, intervals: np.ndarray, typical: np.ndarray) -> float:
+    """The coarsest that is worth halving: it sees the forcing, and halving it changes the grid."""
+    # A few very close times must not make the steps tiny everywhere.
+    dt = float(max(np.median(intervals), intervals.mean() / 4)) / _FEWEST_STEPS
+    pieces = np.sort(np.diff(knots_of(system, series, timeline_of(system, series))))
+    dt = min(dt, float(pieces[np.searchsorted(np.cumsum(pieces), pieces.sum() / 2)]))
+    if terms_of(system):
+        with contextlib.suppress(TooManySwitches):
+            return resolving_dt([Forcing(system, series, typical)], dt, _MOST_STEPS) or dt
+    return dt
+
+
 def halving_differences(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarray:
     """How the approximate log-likelihood changes at each point. Breakdowns count as large."""
     before, after = (Approximation(each).log_likelihood(points) for each in (coarse, fine))
@@ -64,15 +100,21 @@ def halving_differences(coarse: Problem, fine: Problem, points: np.ndarray) -> n
 
 
 def problem_at(
-    system: System, series: Series, constants: np.ndarray, dt: float | None, *, paths: bool = False
+    system: System,
+    series: Series,
+    known: np.ndarray | None,
+    dt: float | None,
+    *,
+    paths: bool = False,
 ) -> Problem:
-    """The problem for one parameter value, to find a likelihood or to draw `paths`."""
+    """The problem for `known` constants or else for the prior, for a likelihood or for `paths`."""
     if dt is not None or system.dt is not None:
         return Problem(system, series, system.dt if dt is None else dt, to_the_end=paths)  # type: ignore[arg-type]
+    constants = median_constants(system) if known is None else known
 
     def change_in_likelihood(coarse: Problem, fine: Problem) -> float:
         difference = halving_differences(coarse, fine, constants[None])[0]
-        return abs(difference) / (0.02 * np.sqrt(len(coarse.series_rows) + 1))
+        return abs(difference) / (0.02 * np.sqrt(coarse.is_row.sum() + 1))
 
     def change_in_paths(coarse: Problem, fine: Problem) -> float:
         (mean, sd), (finer_mean, finer_sd) = (
@@ -85,7 +127,7 @@ def problem_at(
         return float(np.nan_to_num(excess, nan=np.inf).max())
 
     change = change_in_paths if paths else change_in_likelihood
-    problem, settled = halve_until_settled(system, series, change, to_the_end=paths)
+    problem, settled = halve_until_settled(system, series, change, known=known, to_the_end=paths)
     logger.log(logging.INFO if settled else logging.WARNING, describe_dt(problem.grid.dt, settled))
     return problem
 

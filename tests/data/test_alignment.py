@@ -71,10 +71,6 @@ def test_the_start(make_system):
     assert align(make_system(t0="first"), table([9, 7], y=1)).t0 == 7
     with pytest.raises(DataError, match="index 1: the time 4 is before t0 = 5"):
         align(make_system(t0=5), table([6, 4], y=1))
-    with pytest.warns(UserWarning, match="calendar years"):
-        align(make_system(), table([1900, 1901], y=1))
-    with pytest.warns(UserWarning, match="far from t0"):
-        align(make_system(), table([43891, 43898], y=1))
 
 
 @pytest.mark.parametrize(

@@ -24,10 +24,12 @@ _FILTER_WORK = 3e7  # for one run
 
 
 def halving(fitted: Fitted) -> Iterator[Finding]:
+    if fitted.system.discrete:
+        return
     # A bridge can steer an unstable chain to the data, so the likelihood alone may not show it.
     if message := unstable_steps(fitted.problem, np.median(fitted.constants, axis=(0, 1))):
         problem, advice = message.rsplit(". ", 1)
-        yield Finding("coarse-dt", f"{problem}.", advice)
+        yield Finding("coarse-dt", f"{problem}.", advice + _if_discrete(fitted))
         return
     shifts = halving_shifts(fitted)
     worst = int(np.argmax(np.abs(shifts)))
@@ -40,8 +42,16 @@ def halving(fitted: Fitted) -> Iterator[Finding]:
             f"dt = {fitted.settings['dt']:g} is too coarse: halving the steps would "
             f"{'raise' if shifts[worst] > 0 else 'lower'} {list(fitted.system.priors)[worst]} by "
             f"about {shift:.1f} posterior standard deviations.",
-            f"Try dt = {smaller:.2g}.",
+            f"Try dt = {smaller:.2g}.{_if_discrete(fitted)}",
         )
+
+
+def _if_discrete(fitted: Fitted) -> str:
+    """A smaller step would turn a map into another model."""
+    dt = fitted.settings["dt"]
+    if dt != fitted.system.dt or not np.allclose(fitted.problem.grid.widths, dt, rtol=0.11):
+        return ""
+    return " If these steps are the model itself, as in an autoregression, write discrete = true."
 
 
 def halving_shifts(fitted: Fitted) -> np.ndarray:

@@ -2,14 +2,17 @@
 
 import json
 import warnings
-from dataclasses import asdict
+from collections.abc import Collection
+from dataclasses import asdict, astuple
 
-from pmmh.analysis.diagnosis import chains, filters, modes, priors, steps
+from pmmh.analysis.diagnosis import chains, doubts, filters, modes, priors, steps
 from pmmh.analysis.diagnosis.findings import Finding, Findings, FitWarning
+from pmmh.errors import Doubt
 from pmmh.runs.fit import Fit, Fitted, settings_of
 
 # Causes come before their symptoms.
 _CHECKS = (
+    doubts.findings,
     filters.noise,
     filters.deaths,
     modes.unvisited,
@@ -45,7 +48,7 @@ def stored_or_new_findings(fit: Fit) -> Findings:
     return Findings(Finding(**each) for each in stored["findings"])
 
 
-def store_and_warn(fit: Fit) -> None:
+def store_and_warn(fit: Fit, said: Collection[Doubt] = ()) -> None:
     """End a run with its verdict. Nothing that goes wrong in reaching one may cost the draws."""
     settings = settings_of(fit)
     if settings["interrupted"]:
@@ -60,4 +63,5 @@ def store_and_warn(fit: Fit) -> None:
     settings["diagnosis"] = {"shape": shape, "findings": list(map(asdict, findings))}
     posterior.attrs["pmmh_settings"] = json.dumps(settings)
     for finding in findings:
-        warnings.warn(str(finding), FitWarning, stacklevel=3)
+        if astuple(finding) not in said:
+            warnings.warn(str(finding), FitWarning, stacklevel=3)

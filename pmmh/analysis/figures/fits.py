@@ -8,7 +8,7 @@ from pmmh.analysis.diagnosis.priors import prior_draws
 from pmmh.analysis.figures.style import ACCENT, INK, MUTED, new_figure, plain
 from pmmh.analysis.figures.time_axis import label_time
 from pmmh.analysis.prediction.paths import evenly
-from pmmh.arguments import Seed, seed_number
+from pmmh.arguments import Seed, generator_for
 from pmmh.compiler.densities import LOG_DENSITIES
 from pmmh.compiler.priors import arguments_at
 from pmmh.filtering.estimator import Estimator
@@ -112,7 +112,7 @@ def filter_health(fit: Fit, *, seed: Seed = 0) -> "Figure":
         fit's filter; then each chain's log-likelihood estimate, in which a flat stretch is a chain
         that sticks. A fit made with a plug-in proposal has only the last.
     """
-    fitted, rng = Fitted.of(fit), np.random.default_rng(seed_number(seed))
+    fitted, rng = Fitted.of(fit), generator_for("filter_health", seed)
     estimator = fitted.estimator(rng) if len(fitted.problem.series_rows) else None
     if estimator is None:
         figure, axes = new_figure(size=(7.5, 2.6))
@@ -131,7 +131,7 @@ def _draw_runs(
     sizes_ax: Any, noise_ax: Any, fitted: Fitted, estimator: Estimator, rng: np.random.Generator
 ) -> None:
     series, centre = fitted.series, fitted.points(rng)[0]
-    times = series.clock.to_labels(series.times[fitted.problem.series_rows])
+    times = series.clock.to_labels(fitted.problem.times)
     runs = int(np.clip(_HEALTH_WORK / estimator.cost, 8, 60))
     logs = [estimator.inspect(centre, rng).filter.log for _ in range(runs)]
     shares = np.array([log.sizes for log in logs]) / estimator.particles

@@ -6,20 +6,26 @@ are arrays (state, path, time), so that the model's expressions are evaluated fo
 
 import numpy as np
 
-from pmmh.compiler.equations import Equations, Point
+from pmmh.compiler.equations import Point
+from pmmh.compiler.jumps import jump
 from pmmh.data import Series, step_covariates
 from pmmh.data.grid import Grid
+from pmmh.filtering.paths import equations_on, stacked
 from pmmh.model.system import System
 
 
 class EulerChain:
-    """A state at a node is the one that arrives there, before increments start afresh."""
+    """A state at a node is the one that arrives there, before events and resets."""
 
     def __init__(self, system: System, series: Series, grid: Grid, constants: np.ndarray) -> None:
         self.system, self.grid = system, grid
-        self.equations = Equations(system, constants.T[:, :, None])
-        self.covariates, _ = step_covariates(system, series, grid.times[:-1], grid.times[1:])
-        self.resets = np.isin(grid.times, series.times[series.resets])
+        self.equations = equations_on(system, grid.timeline, constants)
+        self.covariates, _ = step_covariates(system, series, grid.starts, grid.times[1:])
+        timeline = grid.timeline
+        jumps = np.flatnonzero(timeline.jumps)
+        self._moments = np.full(len(grid.times), -1)  # of the nodes at which the state jumps
+        self._moments[grid.locate(timeline.times[jumps])[0]] = jumps
+        self._inputs = timeline.inputs
         self.motions = len(system.amplitudes[0]) if system.amplitudes else 0
 
     def onward(
@@ -32,7 +38,7 @@ class EulerChain:
                 state, point = self._depart(state, np.array([step]))
                 width = self.grid.widths[step]
                 motion = np.sqrt(width) * rng.standard_normal((self.motions, *state.shape[1:]))
-                state = state + width * _stack(point.drift, state) + self._noise(point, motion)
+                state = state + width * stacked(point.drift, state) + self._noise(point, motion)
             states[..., i] = state[..., 0]
         return states
 
@@ -57,10 +63,14 @@ class EulerChain:
         return starts + shares * (ends - starts) + self._noise(point, bridge)
 
     def _depart(self, states: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, Point]:
-        point = self.equations.at(states, self.grid.times[steps], self.covariates[steps].T)
-        if self.system.has_increments:
-            states = np.where(self.resets[steps], _stack(point.reset(states), states), states)
-        return states, point
+        jumps, timeline = self._moments[steps] >= 0, self.grid.timeline
+        if jumps.any():
+            moments, before, states = self._moments[steps[jumps]], states[..., jumps], states.copy()
+            time, inputs, resets = (
+                x[moments].T for x in (timeline.times, self._inputs, timeline.resets)
+            )
+            states[..., jumps] = stacked(jump(self.equations, before, time, inputs, resets), before)
+        return states, self.equations.at(states, self.grid.starts[steps], self.covariates[steps].T)
 
     def _noise(self, point: Point, motion: np.ndarray) -> np.ndarray:
         """σ times a change in the Brownian motions."""
@@ -70,8 +80,3 @@ class EulerChain:
                 if amplitude != 0:
                     noise[i] += point.evaluate(amplitude) * change
         return np.tensordot(self.equations.loadings.astype(float), noise, axes=1)
-
-
-def _stack(entries: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """A vector whose entries may be numbers or arrays, as one array."""
-    return np.array([np.broadcast_to(entry, like.shape[1:]) for entry in entries])

@@ -10,13 +10,20 @@ import xarray as xr
 from pmmh.analysis.diagnosis.findings import FitWarning
 from pmmh.analysis.prediction.continuation import EulerChain
 from pmmh.analysis.prediction.smoothing import Smoother
-from pmmh.arguments import Seed, seed_number, whole_number
+from pmmh.analysis.prediction.trailing import TrailingWindows
+from pmmh.arguments import Seed, generator_for, whole_number
 from pmmh.data import Series, with_times
+from pmmh.data.clock import rounding_error
+from pmmh.data.covariates import interpolate
 from pmmh.data.grid import lay_grid
+from pmmh.data.series import with_switches
 from pmmh.errors import DataError
 from pmmh.filtering.estimator import check_memory
-from pmmh.filtering.paths import draw_observations, reported_states
+from pmmh.filtering.paths import draw_observations, observed_states, reported_states
 from pmmh.runs.fit import Fit, Fitted
+from pmmh.tuning.forcing import switches_in
+from pmmh.tuning.resolution import grid_doubts
+from pmmh.tuning.step_size import unknown_constants
 
 _TOO_NOISY = 2.0  # variance of the log-likelihood
 _NUMBERS_AT_A_TIME = 2_000_000
@@ -42,7 +49,7 @@ def predict(
     draws : int, optional
         Use at most this many evenly spaced draws of each chain. All by default.
     covariates : DataFrame or path, optional
-        Values of the model's covariates beyond those in the data.
+        Values of the model's covariates, and amounts for its events, beyond those in the fit.
     dt : float, optional
         The largest Euler step, in place of the fit's. The parameters stay those of the fit.
     seed : int, optional
@@ -54,7 +61,7 @@ def predict(
         `chain` and `draw` are those of the parameters in `fit.posterior` that made each path.
     """
     fitted = Fitted.of(fit, dt)
-    system, rng = fitted.system, np.random.default_rng(seed_number(seed))
+    system, rng = fitted.system, generator_for("predict", seed)
     series, rows = with_times(
         system, fitted.series, fitted.series.times if times is None else times, covariates
     )
@@ -105,25 +112,46 @@ def _draw(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """States and observations, each as (path, row, name)."""
-    system, grid = fitted.system, lay_grid(series, fitted.settings["dt"])
+    system = fitted.system
+    series = _with_later_switches(fitted, series)
+    grid = lay_grid(system, series, fitted.settings["dt"])
     smoother, times = Smoother.of(fitted, rng), series.times[rows]
+    windows = TrailingWindows(system, series, grid, rows)
+    covariates = interpolate(series.covariates, windows.times)
+    covariates[: len(rows)] = series.row_covariates[rows]
+    inputs = grid.timeline.inputs_at(windows.times, covariates)
     states = np.empty((len(constants), len(rows), len(system.state_names)))
     observations = np.empty((len(constants), len(rows), len(system.columns)))
-    batch = _NUMBERS_AT_A_TIME // (len(rows) * (len(system.states) + len(system.amplitudes))) + 1
-    for first in range(0, len(constants), batch):
+    each = len(windows.times) * (len(system.states) + len(system.amplitudes))
+    for first in range(0, len(constants), batch := _NUMBERS_AT_A_TIME // each + 1):
         part = slice(first, first + batch)
         chain = EulerChain(system, series, grid, constants[part])
         with np.errstate(all="ignore"):
-            paths = _paths(smoother, chain, constants[part], times, grid.row_nodes[rows], rng)
-        lost = ~np.isfinite(paths).all(axis=0)
+            arrived = _paths(smoother, chain, constants[part], windows.times, rng)
+            paths = observed_states(chain.equations, arrived, windows.times, inputs)
+            lost = ~np.isfinite(paths[..., : len(rows)]).all(axis=0)
+            paths = windows.at_rows(arrived, paths)
         paths[:, lost] = np.nan
         point = chain.equations.at(paths, times, series.row_covariates[rows].T)
         drawn = draw_observations(system.observations, point, lost.shape, rng)
         states[part] = reported_states(system, np.moveaxis(paths, 0, 2))
         observations[part] = np.where(lost[..., None], np.nan, drawn)
-    for doubt in _doubts(smoother, series, times, states):
+    doubts = list(_doubts(smoother, series, times, states))
+    if len(grid.times) > len(fitted.problem.grid.times):  # the verdict has seen only the fit's grid
+        doubts += map(str, grid_doubts(system, series, grid, np.median(constants, axis=0)[None]))
+    for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=3)
     return states, observations
+
+
+def _with_later_switches(fitted: Fitted, series: Series) -> Series:
+    """If the fit's grid holds the switches in time, so does a forecast's."""
+    end = fitted.series.times[-1]
+    if series.switches is None or series.times[-1] == end:
+        return series
+    found = switches_in(fitted.system, series, unknown_constants(fitted.system))
+    later = found[found > end - rounding_error(series.times, series.t0)]
+    return with_switches(series, np.union1d(series.switches, later))
 
 
 def _paths(
@@ -131,11 +159,10 @@ def _paths(
     chain: EulerChain,
     constants: np.ndarray,
     times: np.ndarray,
-    nodes: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(state, path, time), where `nodes` are those at or just before the times."""
-    between, last = times > chain.grid.times[nodes], smoother.last_node
+    """The states (state, path, time) that arrive at these times."""
+    (nodes, between), last = chain.grid.locate(times), smoother.last_node
     needed = np.unique(np.concatenate([nodes, nodes[between] + 1, [last]]))
     past = np.moveaxis(smoother.draw(constants, needed[needed <= last], rng), 2, 0)
     future = chain.onward(past[..., -1:], last, needed[needed > last], rng)
@@ -160,9 +187,10 @@ def _doubts(
             "particles, and mend what pmmh.diagnose finds."
         )
     if lost.any():
+        smaller = f", or fit with a smaller dt than {smoother.problem.grid.dt:g}"
         first = series.clock.describe(times[lost.any(axis=0)].min())
         yield (
             f"{lost.any(axis=1).sum()} of {len(lost)} paths blow up or are lost, the first by time "
-            f"{first}, and are NaN from then on. Ask for a shorter forecast, or fit with a smaller "
-            f"dt than {smoother.problem.grid.dt:g}."
+            f"{first}, and are NaN from then on. Ask for a shorter forecast"
+            f"{'' if smoother.problem.system.discrete else smaller}."
         )

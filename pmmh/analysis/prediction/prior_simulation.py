@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmmh.bridges import BUILT_IN
-from pmmh.compiler.equations import Equations, fixed_constants
+from pmmh.compiler.equations import fixed_constants
 from pmmh.data import Series
 from pmmh.filtering.estimator import Estimator, check_memory
-from pmmh.filtering.paths import draw_observations
+from pmmh.filtering.paths import observe
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
 from pmmh.sampling.space import prior_quantiles
@@ -31,10 +31,9 @@ def _blank(series: Series) -> Series:
     return replace(series, values=np.full_like(series.values, np.nan))
 
 
-def simulation_dt(system: System, series: Series, dt: float | None) -> float:
-    """This `dt`, or the model's, or one that suits the priors' medians."""
-    medians = _constants(system, np.zeros((1, len(system.priors))))[0]
-    return problem_at(system, _blank(series), medians, dt, paths=True).grid.dt
+def prior_problem(system: System, series: Series, dt: float | None) -> Problem:
+    """With nothing observed, at this `dt`, or the model's, or one that suits the priors."""
+    return problem_at(system, _blank(series), None, dt, paths=True)
 
 
 def draw_from_prior(
@@ -52,10 +51,6 @@ def draw_from_prior(
     stages, order = np.unique(problem.stage_at(problem.grid.row_nodes), return_inverse=True)
     estimator = Estimator.build(problem, BUILT_IN["fs"], constants[0], 1)
     states = estimator.draw_paths(constants, rng, stages)[1][:, order]
-    with np.errstate(all="ignore"):
-        point = Equations(system, constants.T[:, :, None]).at(
-            np.moveaxis(states, 2, 0), series.times, series.row_covariates.T
-        )
-    observations = draw_observations(system.observations, point, (count, rows), rng)
+    _, observations = observe(system, series, problem.grid.timeline, constants, states, rng)
     observations[~np.isfinite(states).all(axis=2)] = np.nan
     return PriorDraws(constants, observations)

@@ -36,7 +36,8 @@ class Smoother:
             return cls(fitted.problem, trial.estimator, filters, trial.variance)
         # With nothing observed, all that is left to do is to draw the initial state.
         series = fitted.series
-        first = {x: getattr(series, x)[:1] for x in ("values", "row_covariates", "resets")}
+        first = {x: getattr(series, x)[:1] for x in ("values", "censored", "resets", "windows")}
+        first["row_covariates"] = fitted.problem.grid.timeline.covariates[:1]
         start = replace(series, times=np.array([series.t0]), **first)
         problem = Problem(fitted.system, start, fitted.settings["dt"], to_the_end=True)
         return cls(problem, Estimator.build(problem, BUILT_IN["fs"], fitted.constants[0, 0]), 1)

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts, warn_of
 from pmmh.analysis.diagnosis.findings import FitWarning
-from pmmh.analysis.prediction.prior_simulation import draw_from_prior, simulation_dt
+from pmmh.analysis.prediction.prior_simulation import draw_from_prior, prior_problem
 from pmmh.analysis.studies.replicates import DRAWS, Case, Outcome, Replicate
 from pmmh.analysis.studies.uniformity import p_value
-from pmmh.arguments import Seed, whole_number
-from pmmh.data import blank_series
+from pmmh.arguments import Seed, generator_for, whole_number
+from pmmh.data import blank_series, system_for
 from pmmh.errors import ModelError, suggest
 from pmmh.model import Model, system_of
 from pmmh.runs.executors import open_pool
@@ -25,6 +26,7 @@ from pmmh.runs.identity import uses_plug_in
 from pmmh.runs.progress import progress_bar
 from pmmh.runs.tasks import run_tasks
 from pmmh.tuning.options import Options, check_options
+from pmmh.tuning.step_size import median_constants
 
 FALSE_ALARMS = 0.01  # at most this share of right samplers fail, over all the quantities together
 _MOST_FAILURES = 0.1
@@ -96,7 +98,7 @@ def calibrate(
     model : Model
         Its priors must be narrow enough to simulate from.
     times : array of numbers or dates
-        When every column is observed.
+        When every column is observed, or with `over`, every column whose window has room.
     replicates : int
         Data sets to simulate and fit.
     covariates : DataFrame or path, optional
@@ -122,8 +124,11 @@ def calibrate(
     cores = None if cores is None else whole_number("cores", cores)
     if not system.priors:
         raise ModelError(f"{system.source}, [parameters]: none has a prior, so none can be ranked.")
-    blank, rng = blank_series(system, times, covariates), np.random.default_rng(checked.seed)
-    dt = simulation_dt(system, blank, checked.dt)
+    blank, rng = blank_series(system, times, covariates), generator_for("calibrate", checked.seed)
+    system = system_for(system, blank)
+    problem = prior_problem(system, blank, checked.dt)
+    warn_of([*input_doubts(system, blank), *doubts_at(problem, median_constants(system))])
+    blank, dt = problem.series, problem.grid.dt
     truths, data = draw_from_prior(system, blank, dt, replicates, rng)
     cases = list(map(Case, truths, data, rng.integers(2**48, size=replicates).tolist()))
     bridge = checked.bridge

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts, warn_of
 from pmmh.analysis.studies.agreement import agreement
 from pmmh.analysis.studies.contestants import Contestant, Run
 from pmmh.arguments import seed_number
 from pmmh.bridges import BUILT_IN, Bridge
-from pmmh.data import align
+from pmmh.data import align, system_for
 from pmmh.errors import suggest
 from pmmh.model import Model, system_of
 from pmmh.runs.fit import Fitted
@@ -45,6 +46,7 @@ def compare_proposals(
     data: Any,
     proposals: Iterable[str | Bridge] | None = None,
     *,
+    covariates: Any = None,
     rho: float | str | Iterable[float | str] = 0.0,
     budget: float = 1e11,
     cores: int | None = None,
@@ -60,6 +62,8 @@ def compare_proposals(
     data : DataFrame or path
     proposals : list of str or Bridge, optional
         All the built-in ones by default.
+    covariates : DataFrame or path, optional
+        As for `sample`.
     rho : float, "auto", or a list of them
         Each proposal gets a row for each. The default is plain PMMH.
     budget : float
@@ -93,7 +97,11 @@ def compare_proposals(
     given = next(iter(contestants.values())).options
     brief = replace(given, bridge=None, particles=None, rho=0.0, blocks=0, thin=1, tune=0, draws=4)
     brief = replace(brief, most_work=3e7, give_up=False)
-    rehearsal = Fitted.of(run_sampler(system, align(system, data), brief, **where))
+    series = align(system, data, covariates)
+    system = system_for(system, series)
+    warn_of(input_doubts(system, series))
+    rehearsal = Fitted.of(run_sampler(system, series, brief, **where))
+    warn_of(doubts_at(rehearsal.problem, np.median(rehearsal.constants, axis=(0, 1))))
 
     try:
         for label, contestant in contestants.items():
@@ -119,7 +127,7 @@ def _contestants(
     """Check every option before anything runs, and give each row a label of its own."""
     known = set(inspect.signature(check_options).parameters) - {"proposal"}
     for name in sorted(set(options) - known):
-        advice = suggest(name, [*known, "proposals", "budget", "cores", "executor", "progressbar"])
+        advice = suggest(name, [*known, *inspect.signature(compare_proposals).parameters])
         raise TypeError(f'compare_proposals has no option "{name}".{advice}')
     if isinstance(budget, bool) or not isinstance(budget, Real) or not 0 < budget < np.inf:
         raise ValueError(f"budget must be a positive amount of work, such as 1e11, not {budget!r}.")

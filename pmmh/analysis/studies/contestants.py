@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmmh.analysis.studies.agreement import mixing
+from pmmh.arguments import generator_for
 from pmmh.bridges import BUILT_IN
 from pmmh.filtering.estimator import Estimator
 from pmmh.runs.fit import Fit, Fitted
@@ -131,10 +132,10 @@ class Contestant:
         """Follow the filter through time, at draws from a posterior that all contestants share."""
         if self.estimator is None:
             return
-        rng = np.random.default_rng(self.options.seed)
+        rng = generator_for("compare_proposals", self.options.seed)
         runs = int(np.clip(_PROFILE_WORK / self.estimator.cost, 1, _PROFILE_RUNS))
         points = rng.choice(np.concatenate(at.constants), runs)
         sizes = [self.estimator.inspect(point, rng).filter.log.sizes for point in points]
-        times = at.series.clock.to_labels(at.series.times[at.problem.series_rows])
-        shares = np.mean(sizes, axis=0) / self.estimator.particles
+        times = at.series.clock.to_labels(at.problem.times[at.problem.is_row])
+        shares = np.mean(sizes, axis=0)[at.problem.is_row] / self.estimator.particles
         self.run.filter_ess = pd.Series(shares, pd.Index(times, name="time"))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmmh.bridges import BUILT_IN, Bridge
-from pmmh.data import Series
-from pmmh.data.checks import check_values, tidy_values
+from pmmh.data import Series, system_for
+from pmmh.data.alignment import checked
+from pmmh.data.windows import uncounted
 from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.estimator import WORK_AT_A_TIME
 from pmmh.filtering.problem import Problem
@@ -47,7 +48,7 @@ class Replicate:
     proposal: str | Bridge | None
 
     def __call__(self, case: Case) -> Outcome:
-        if not np.isfinite(case.values).all():
+        if not (np.isfinite(case.values) | uncounted(system_of(self.model), self.blank)).all():
             return Outcome(None, failure="The simulation blew up or gave no numbers.")
         try:
             return self._rank(case)
@@ -55,7 +56,7 @@ class Replicate:
             return Outcome(None, failure=f"The fit failed: {error}")
 
     def _rank(self, case: Case) -> Outcome:
-        system = system_of(self.model)
+        system = system_for(system_of(self.model), self.blank)
         series = _observed(system, self.blank, case.values)
         bridge = BUILT_IN[self.proposal] if isinstance(self.proposal, str) else self.proposal
         options = replace(self.options, bridge=bridge, seed=case.seed)
@@ -86,5 +87,4 @@ def _observed(system: System, blank: Series, values: np.ndarray) -> Series:
     def place(row: int, column: str) -> str:
         return f"simulated {column} at time {series.clock.describe(series.times[row])}"
 
-    check_values(system, series, place)
-    return replace(series, values=tidy_values(system, series, place))
+    return checked(system, series, place)

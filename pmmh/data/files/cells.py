@@ -16,6 +16,8 @@ MISSING = frozenset({"", ".", "na", "nan", "n/a", "#n/a"})
 Place = Callable[[int], str]  # a cell's position in its column -> where a message says it is
 
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
+_SIDES = {**dict.fromkeys("<\u2264\u2a7d\uff1c", -1), **dict.fromkeys(">\u2265\u2a7e\uff1e", 1)}
+_BELOW_A_LIMIT = re.compile(r"<\s*[a-z.]+|b[ql]{2}|b[dl]l|b?l?lo[dq]|n\.?d\.?", re.IGNORECASE)
 _NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\n{mark}-]") for mark in ".,"}
 
 
@@ -40,6 +42,19 @@ def is_missing(cell: Any) -> bool:
 
 def is_number(text: str) -> bool:
     return any(spelling.fullmatch(text) for spelling in _SPELLINGS.values())
+
+
+def split_limit(cell: Any) -> tuple[Any, int]:
+    """Return a censored cell's limit, with -1 for `<0.1` and 1 for `>100`; or the cell and 0."""
+    if isinstance(cell, str) and (side := _SIDES.get(cell.lstrip()[:1])):
+        limit = cell.strip()[1:].removeprefix("=").lstrip()
+        if is_number(limit):
+            return limit, side
+    return cell, 0
+
+
+def write_cell(value: float, side: int, digits: int = 15) -> str:
+    return f"{('', '>', '<')[side]}{value:.{digits}g}"
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
@@ -95,10 +110,12 @@ def to_numbers(cells: Sequence[Any], decimal: str, place: Place) -> np.ndarray:
             f'{place(row)}: {quote(cells[row])} is not a number if the decimal mark is "{decimal}".'
             ' Use one mark throughout the column, and name it with decimal="." or "," (--decimal).'
         )
-    raise DataError(
-        f"{place(row)}: {quote(cells[row])} is not a number. "
-        "If the value is missing, leave the cell empty or write NA."
-    )
+    advice = "If the value is missing, leave the cell empty or write NA."
+    if split_limit(cells[row])[1]:
+        advice = "Only an observation can be censored."
+    elif _BELOW_A_LIMIT.fullmatch(str(cells[row]).strip()):
+        advice += " If it is below a limit of detection, write that limit, as in <0.1."
+    raise DataError(f"{place(row)}: {quote(cells[row])} is not a number. {advice}")
 
 
 def quote(cell: Any) -> str:

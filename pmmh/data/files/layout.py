@@ -5,7 +5,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from pmmh import limits
-from pmmh.data.files.cells import is_missing, is_number, quote
+from pmmh.data.files.cells import is_missing, is_number, quote, split_limit
 from pmmh.data.files.dates import is_date
 from pmmh.data.files.names import listing, matches, time_rank
 from pmmh.data.files.writing import unprotect
@@ -28,6 +28,11 @@ def is_value(cell: Any) -> bool:
     return is_number(cell) or is_date(cell) if isinstance(cell, str) else True
 
 
+def _is_datum(cell: Any) -> bool:
+    """A censored cell is one too. It is no `is_value`, since "<5" may well name a column."""
+    return is_value(cell) or is_missing(cell) or split_limit(cell)[1] != 0
+
+
 def is_comment(row: Row) -> bool:
     first = row.cells[0]
     return isinstance(first, str) and first[:1] == "#" and not _SPREADSHEET_ERROR.match(first)
@@ -44,7 +49,7 @@ def find_header(rows: list[Row], time: str | None) -> tuple[Row, int] | None:
     found: list[tuple[tuple[bool, int, bool], Row, int]] = []
     for order, position in enumerate(positions):
         row = rows[position]
-        if filled(row) > 1 and all(is_value(cell) or is_missing(cell) for cell in row.cells):
+        if filled(row) > 1 and all(map(_is_datum, row.cells)):
             break  # A header further down would lose this row of data.
         below = [rows[each] for each in positions[order + 1 : order + 4]]
         is_text = not any(map(is_value, row.cells))
@@ -96,7 +101,7 @@ def body_of(rows: list[Row], header: Row, start: int) -> list[Row]:
     if any(map(is_comment, body)):
         # In a first column of text, "#7" may be a label.
         others = (row.cells[0] for row in body if not is_comment(row))
-        labels = not all(is_value(cell) or is_missing(cell) for cell in others)
+        labels = not all(map(_is_datum, others))
         body = [
             row
             for row in body
@@ -110,7 +115,7 @@ def body_of(rows: list[Row], header: Row, start: int) -> list[Row]:
 
 def _is_footer(row: Row) -> bool:
     first = row.cells[0]
-    if not isinstance(first, str) or is_value(first) or is_missing(first) or first[0].isdigit():
+    if not isinstance(first, str) or _is_datum(first) or first[0].isdigit():
         return False
     is_total = first.lower().rstrip(":") in _TOTALS
     return is_total or not any(map(is_value, row.cells))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmmh import limits
-from pmmh.data.files.cells import is_missing, quote
+from pmmh.data.files.cells import is_missing, quote, write_cell
 from pmmh.data.files.decoding import decode
 from pmmh.data.files.delimited import split_text
 from pmmh.data.files.layout import body_of, columns_of, find_header, is_comment
@@ -60,7 +60,8 @@ def read_data(
     -------
     pandas.DataFrame
         First "time", as floats or dates, then the other columns, with the rows in the file's
-        order. A column of numbers is float, with NaN where missing. Any other stays text.
+        order. A column of numbers is float, with NaN where missing. Among them a censored
+        cell is text, such as "<0.1". Any other column stays text.
 
     Raises
     ------
@@ -85,7 +86,9 @@ def read_data(
 
 def _numbers_or_text(table: Table, column: int) -> Any:
     try:
-        return table.numbers(column)
+        values, sides = table.limits(column)
+        pairs = zip(values.tolist(), sides, strict=True)
+        return [write_cell(x, side) if side else x for x, side in pairs] if sides.any() else values
     except DoubtfulNumber:
         raise
     except DataError:

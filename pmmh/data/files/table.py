@@ -64,7 +64,17 @@ class Table:
         raw = self.columns[column]
         if isinstance(raw, pd.Index) and raw.dtype.kind in "biuf":
             return raw.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        raw = list(raw)
+        return self._parse(list(raw), column)
+
+    def limits(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """As `numbers`, where cells may be censored: with -1 for `<0.1`, 1 for `>100`, else 0."""
+        raw = self.columns[column]
+        if isinstance(raw, list) and any(side for _, side in map(cells.split_limit, raw)):
+            bare, sides = zip(*map(cells.split_limit, raw), strict=True)
+            return self._parse(list(bare), column), np.array(sides, dtype=np.int8)
+        return self.numbers(column), np.zeros(len(raw), dtype=np.int8)
+
+    def _parse(self, raw: list[Any], column: int) -> np.ndarray:
         return cells.to_numbers(raw, self.decimal or self._decimal(raw, column), self.place(column))
 
     @cached_property

@@ -70,7 +70,7 @@ def test_missing_cells(cell, save):
     np.testing.assert_equal(read_data(save(f"y,time\n{cell},1\n5,2\n"))["y"].values, [np.nan, 5])
 
 
-@pytest.mark.parametrize("cell", ["<5", "-", "null", "1_000", "#DIV/0!", "12%", "0x10"])
+@pytest.mark.parametrize("cell", ["<LOD", "-", "null", "1_000", "#DIV/0!", "12%", "0x10"])
 def test_text_matters_only_in_a_used_column(cell, save, make_system):
     assert align(make_system(), save(f"time,y,note\n1,2,{cell}\n")).ignored == ("note",)
     with pytest.raises(DataError, match=f'line 4, column "y": "{cell}" is not a number'):

@@ -1,0 +1,47 @@
+"""Doubts about the input, from every source: as warnings, and as findings in a verdict."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from pmmh.analysis.diagnosis.findings import Finding, FitWarning
+from pmmh.data import Series
+from pmmh.data.doubts import data_doubts
+from pmmh.errors import Doubt
+from pmmh.filtering.problem import Problem
+from pmmh.model.system import System
+from pmmh.runs.fit import Fitted
+from pmmh.tuning.resolution import grid_doubts
+
+_DRAWS = 32  # of a posterior, for the checks that need parameters
+
+# Each takes a problem and rows of constants: one known value, or a posterior's centre and draws.
+_AT_PARAMETERS: tuple[Callable[[Problem, np.ndarray], Iterable[Doubt]], ...] = (
+    lambda problem, points: grid_doubts(problem.system, problem.series, problem.grid, points),
+)
+
+
+def input_doubts(system: System, series: Series | None) -> list[Doubt]:
+    """Those that hold whatever the parameters are, and so are known before any work."""
+    return [*system.doubts, *(() if series is None else data_doubts(system, series))]
+
+
+def doubts_at(problem: Problem, constants: np.ndarray) -> list[Doubt]:
+    """The others, at one row of constants or several."""
+    points = np.atleast_2d(constants)
+    return [doubt for check in _AT_PARAMETERS for doubt in check(problem, points)]
+
+
+def warn_of(doubts: Iterable[Doubt]) -> None:
+    """Call it from a public function, so that the warning names the user's line."""
+    for doubt in doubts:
+        warnings.warn(str(doubt), FitWarning, stacklevel=3)
+
+
+def findings(fitted: Fitted) -> Iterator[Finding]:
+    draws = np.concatenate(fitted.constants)
+    spread = draws[np.linspace(0, len(draws) - 1, min(_DRAWS, len(draws))).astype(int)]
+    points = np.vstack([np.median(draws, axis=0), spread])
+    for doubt in (*input_doubts(fitted.system, fitted.series), *doubts_at(fitted.problem, points)):
+        yield Finding(*doubt)

@@ -1,0 +1,59 @@
+"""A model's names among a table's columns, and its clock among the table's times."""
+
+from collections.abc import Iterable
+from datetime import datetime, timezone
+
+import pandas as pd
+
+from pmmh.data.clock import Clock, describe_date
+from pmmh.data.files.names import time_rank
+from pmmh.data.files.table import Table
+from pmmh.errors import DataError
+from pmmh.model.system import System
+
+
+def not_time(system: System, table: Table, columns: dict[str, int]) -> set[int]:
+    """The model's columns are not the time, save a covariate such as "year" that has no rival."""
+    others = (name for each, name in enumerate(table.names) if each not in columns.values())
+    if any(time_rank(name) > 1 for name in others):
+        return set(columns.values())
+    return {columns[name] for name in columns if name in system.columns or time_rank(name) < 2}
+
+
+def match_columns(system: System, table: Table, names: Iterable[str]) -> dict[str, int]:
+    """Return the position in the table of each of the model's names."""
+    columns: dict[str, int] = {}
+    for name in names:
+        kind = "covariate" if name in system.covariates else "event"
+        kind = "observation" if name in system.columns else kind
+        position = table.find(name, f"for that {kind} of {system.source}")
+        for other, taken in columns.items():
+            if taken == position and other != name:
+                raise DataError(
+                    f'{table.source}: the column "{table.names[position]}" matches both "{other}" '
+                    f'and "{name}" in {system.source}. Give each a column, spelt as in the model.'
+                )
+        columns[name] = position
+    return columns
+
+
+def start_clock(system: System, labels: pd.Index, source: str) -> tuple[Clock, float]:
+    """Return the model's clock for these times, and `t0` on that clock."""
+    t0, unit = system.t0, system.time_unit
+    has_dates = isinstance(labels, pd.DatetimeIndex)
+    if not isinstance(t0, datetime | str):
+        if has_dates:
+            raise DataError(
+                f"{source}: the time {describe_date(labels[0])} is a date, but t0 in "
+                f'{system.source} is the number {t0:g}. Make t0 a date or "first", or give the '
+                "times as numbers."
+            )
+        return Clock(None, unit), float(t0)
+    if t0 == "first" and not has_dates:
+        return Clock(None, unit), float(Clock(None, unit).to_numbers(labels).min())
+    origin = labels.min() if t0 == "first" else pd.Timestamp(t0)
+    if has_dates and origin.tz is None and labels.tz is not None:
+        origin = origin.tz_localize(labels.tz, ambiguous=True, nonexistent="shift_forward")
+    if origin.tz is not None:
+        origin = origin.tz_convert(timezone(origin.utcoffset()))
+    return Clock(origin.as_unit("us").to_pydatetime(), unit), 0.0

@@ -1,0 +1,69 @@
+"""Tables that seem to hold several subjects, which a model would take for one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pmmh.data.files.cells import is_missing, quote
+from pmmh.data.files.names import simplify
+from pmmh.data.files.table import Table
+from pmmh.errors import Doubt
+
+_SUBJECTS = {"id", "subject", "subj", "subjectid", "usubjid", "patient", "individual", "animal"}
+_NEARLY_ALL = 0.9
+
+
+def mixed_subjects(
+    table: Table, ignored: list[int], times: np.ndarray, seen: np.ndarray
+) -> Iterator[Doubt]:
+    """`times` and `seen` (row, column) are in the table's order."""
+    if not seen.size:
+        return
+    rows = np.flatnonzero(seen[:, seen.sum(axis=0).argmax()])
+    times, steps = times[rows], np.diff(times[rows])
+    is_named = [simplify(name) in _SUBJECTS for name in table.names]
+    if (np.all(steps > 0) or np.all(steps < 0)) and not any(is_named):
+        return
+    for column in sorted(ignored, key=lambda each: not is_named[each]):
+        cells = list(table.columns[column])
+        texts = pd.Index(["" if is_missing(cells[row]) else str(cells[row]) for row in rows])
+        labels, distinct = pd.factorize(texts)
+        # A note, a row number or another measurement has values that seldom recur.
+        recurs = 2 * len(distinct) <= len(rows)
+        if len(distinct) < 2 or not (recurs or is_named[column]):
+            continue
+        if _tells_apart(times, labels):
+            how = "tells apart rows that share a time"
+        elif recurs and _runs_side_by_side(times, labels, is_named[column]):
+            how = "splits the rows into series that cover the same times"
+        else:
+            continue
+        name = table.names[column]
+        yield Doubt(
+            "several-subjects",
+            f"{table.source}: the column {quote(name)} {how}, but the model ignores it, and takes "
+            f"all its {len(distinct):,} groups for measurements of one path.",
+            f"If they are separate subjects, fit one at a time, as with data[data[{quote(name)}] "
+            f"== {_literal(table, column, rows[0])}]. If they are replicates, delete that column.",
+        )
+        return
+
+
+def _tells_apart(times: np.ndarray, labels: np.ndarray) -> bool:
+    groups = pd.Series(labels).groupby(times).agg(["size", "nunique"])
+    shared = groups[groups["size"] > 1]
+    return len(shared) > 0 and (shared["nunique"] > 1).mean() >= _NEARLY_ALL
+
+
+def _runs_side_by_side(times: np.ndarray, labels: np.ndarray, is_named: bool) -> bool:
+    """Whether each label has a block of rows, and time runs afresh in most blocks."""
+    ranges = pd.Series(times).groupby(labels).agg(["min", "max"]).sort_values("min")
+    overlaps = ranges["min"].to_numpy()[1:] < ranges["max"].cummax().to_numpy()[:-1]
+    is_in_blocks = np.count_nonzero(np.diff(labels)) == len(ranges) - 1
+    return (is_in_blocks or is_named) and overlaps.mean() >= 0.5
+
+
+def _literal(table: Table, column: int, row: int) -> str:
+    text = str(list(table.columns[column])[row])
+    return text if text.isdigit() and not text.startswith("0") else quote(text)

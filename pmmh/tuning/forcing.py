@@ -1,0 +1,196 @@
+"""The forcing: those parts of the dynamics that depend on time, and not on the state."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from pmmh.compiler.equations import Equations, Point, derivative
+from pmmh.data import Series
+from pmmh.data.clock import rounding_error
+from pmmh.data.covariates import dynamic_covariates
+from pmmh.model.functions import JUMPING, Where, branch_of
+from pmmh.model.system import TIME, System
+
+_PROBES = 8191  # evenly spaced times. A prime, which no model's period will share
+_PARTS = 16  # into which a search cuts each interval that holds a change
+MOST_SWITCHES = 2**17
+# Around a place where a narrow peak may stand, in units of the probes' spacing.
+_LADDER = np.outer([-1, 1], 4 * 1.3 ** -np.arange(60)).ravel()
+_MOST_LADDERS = 2000
+
+
+class Term(NamedTuple):
+    expression: sympy.Expr
+    state: str  # the first whose equation has it
+    is_whole: bool  # or else it is a summand or a factor of another term
+
+
+class Changes(NamedTuple):
+    """Pairs of times, as close as rounding allows, between which something changes."""
+
+    before: np.ndarray
+    after: np.ndarray
+
+
+class TooManySwitches(Exception):
+    pass
+
+
+@functools.lru_cache(maxsize=32)
+def terms_of(system: System) -> tuple[Term, ...]:
+    clocks = {TIME, *(system.symbols[name] for name in system.covariates)}
+    states = {state.symbol for state in system.states}
+
+    @functools.cache
+    def symbols(node: sympy.Expr) -> frozenset:
+        return frozenset([node] if node.is_Symbol else []).union(*map(symbols, node.args))
+
+    @functools.cache
+    def wholes(node: sympy.Expr) -> tuple[sympy.Expr, ...]:
+        if not symbols(node) & clocks:
+            return ()
+        if not symbols(node) & states:
+            return (node,)
+        parts = list(node.args)
+        if node.is_Add or node.is_Mul:
+            parts = [x for x in node.args if symbols(x) & states]
+            parts.append(node.func(*(x for x in node.args if not symbols(x) & states)))
+        return tuple(dict.fromkeys(x for part in parts for x in wholes(part)))
+
+    found: dict[sympy.Expr, Term] = {}
+
+    def add(node: sympy.Expr, state: str, is_whole: bool) -> None:
+        if symbols(node) & clocks and (is_whole or node not in found):
+            found[node] = Term(node, found[node].state if node in found else state, is_whole)
+            for part in node.args if node.is_Add or node.is_Mul else ():
+                add(part, state, False)
+
+    for state, drift, loadings in zip(system.states, system.drift, system.loadings, strict=True):
+        rows = (row for row, share in zip(system.amplitudes, loadings, strict=True) if share)
+        for expression in (drift, *(x for row in rows for x in row)):
+            for whole in wholes(expression):
+                add(whole, state.target or state.name, True)
+    return tuple(found.values())
+
+
+@functools.lru_cache(maxsize=32)
+def _functions(system: System) -> tuple[sympy.Expr, ...]:
+    """The forcing's functions and powers, each after those in its arguments."""
+    clocks = [TIME, *(system.symbols[name] for name in system.covariates)]
+    seen: dict[sympy.Expr, None] = {}
+
+    def visit(node: sympy.Expr) -> None:
+        if node not in seen:
+            for part in node.args:
+                visit(part)
+            seen[node] = None
+
+    for term in terms_of(system):
+        visit(term.expression)
+    return tuple(x for x in seen if (x.is_Function or x.is_Pow) and x.has(*clocks))
+
+
+def _argument(node: sympy.Expr) -> sympy.Expr:
+    return node.args[1] - node.args[0] if isinstance(node, Where) else node.args[0]
+
+
+def estimated_switches(system: System) -> list[sympy.Expr]:
+    """The jumping functions whose times depend on a free parameter."""
+    free = [system.symbols[name] for name in system.priors]
+    jumping = (x for x in _functions(system) if isinstance(x, JUMPING))
+    return [x for x in jumping if branch_of(x).has(*free) and branch_of(x).has(TIME)]
+
+
+class Forcing:
+    """The forcing from `t0` to the last row. A constant that is NaN hides all that it moves."""
+
+    def __init__(self, system: System, series: Series, constants: np.ndarray) -> None:
+        self.system, self.series = system, series
+        self._equations = Equations(system, constants)
+        self.tolerance = rounding_error(series.times, series.t0)
+        self._unknown = [
+            system.symbols[name] for name, x in self._equations.params.items() if np.isnan(x)
+        ]
+        start, end = series.t0, series.times[-1]
+        dynamic = [x for x in series.covariates if x.name in dynamic_covariates(system)]
+        self.probes = np.linspace(start, end, _PROBES)
+        for each in dynamic:
+            self._probe(each.times)
+            if each.interpolation == "step":
+                self._probe(np.nextafter(each.times, -np.inf))
+        self.switches: dict[sympy.Expr, np.ndarray] = {}
+        # Each change of an inner function is probed on both sides when an outer one is searched,
+        # so a short pulse such as mod(t, 24) < 0.01 cannot hide between the probes.
+        for node in _functions(system):
+            self._search(node, (end - start) / _PROBES)
+
+    def at(self, times: np.ndarray) -> Point:
+        covariates = [
+            np.nan
+            if not len(each.times)
+            else np.interp(times, each.times, each.values)
+            if each.interpolation == "linear"
+            else each.values[np.searchsorted(each.times[1:], times, side="right")]
+            for each in self.series.covariates
+        ]
+        return self._equations.at([0.0] * len(self.system.states), times, covariates)
+
+    def _probe(self, times: np.ndarray) -> None:
+        inside = (times > self.probes[0]) & (times < self.probes[-1])
+        self.probes = np.union1d(self.probes, times[inside])
+
+    def _search(self, node: sympy.Expr, spacing: float) -> None:
+        is_jumping = isinstance(node, JUMPING)
+        if (branch_of(node) if is_jumping else node.args[0]).has(*self._unknown):
+            return
+        argument = _argument(node)
+        # A peak stands where an argument turns, or passes 0.
+        signs = [derivative(argument, TIME), *[argument] * (not is_jumping)]
+        for each in (x for x in signs if x.has(TIME)):
+            places = self._changes(Where(0, each, 1, 0)).after
+            self._probe(places)
+            if not is_jumping and len(places) <= _MOST_LADDERS:
+                self._probe((places[:, None] + spacing * _LADDER).ravel())
+        if is_jumping:
+            changes = self._changes(branch_of(node))
+            self._probe(np.concatenate(changes))
+            self.switches[node] = changes.after
+
+    def _changes(self, whole_number: sympy.Expr) -> Changes:
+        times = self.probes[None]
+        while True:
+            with np.errstate(all="ignore"):
+                values = np.broadcast_to(self.at(times).evaluate(whole_number), times.shape)
+                differs = np.abs(np.diff(values)) > 0
+            before, after = times[:, :-1][differs], times[:, 1:][differs]
+            if len(after) > MOST_SWITCHES:
+                raise TooManySwitches
+            if np.all(after - before <= self.tolerance / 4):
+                return Changes(before, after)
+            times = np.linspace(before, after, _PARTS + 1, axis=1)
+
+    def values(self, times: np.ndarray) -> Iterator[tuple[Term, np.ndarray]]:
+        """Each term that is finite at all these times, with its values."""
+        point = self.at(times)
+        for term in terms_of(self.system):
+            with np.errstate(all="ignore"):
+                values = np.broadcast_to(point.evaluate(term.expression), times.shape)
+            if np.isfinite(values).all():
+                yield term, values
+
+
+def switches_in(system: System, series: Series, constants: np.ndarray) -> np.ndarray:
+    """The times that a grid needs as nodes: where the forcing jumps, or a covariate bends."""
+    if not terms_of(system):
+        return np.empty(0)
+    dynamic = dynamic_covariates(system)
+    bends = [x.times for x in series.covariates if x.name in dynamic and x.interpolation != "step"]
+    bends = [np.setdiff1d(x[(x > series.t0) & (x < series.times[-1])], series.times) for x in bends]
+    try:
+        jumps = list(Forcing(system, series, constants).switches.values())
+    except TooManySwitches:
+        jumps = []
+    return np.unique(np.concatenate([[], *jumps, *(x for x in bends if len(x) <= MOST_SWITCHES)]))

@@ -1,0 +1,154 @@
+"""Whether a grid sees all of the forcing. Halving `dt` cannot tell: both grids may miss a pulse."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pmmh.data import Series
+from pmmh.data.covariates import covariates_in
+from pmmh.data.grid import Grid, lay_grid
+from pmmh.errors import Doubt
+from pmmh.model.system import TIME, System
+from pmmh.tuning.forcing import (
+    MOST_SWITCHES,
+    Forcing,
+    Term,
+    TooManySwitches,
+    estimated_switches,
+    terms_of,
+)
+
+# Shares of the area between a term and its median, which the steps may get wrong: in sum, and
+# with gains and losses counted alike. A mere part of a term may matter little, and gets more room.
+_NET, _GROSS, _OF_A_PART = 0.051, 0.15, 0.4
+_DELAY = 4  # an error that is made good within this many steps is only a delay
+_BLIP = 0.1  # of a term's range: a jump there and back within one step
+_MOST_STEPS = 2**20  # of a grid that is examined
+_MOST_ADVISED = 2**18
+_POINTS = 5  # at which an estimated pulse is examined, since one might fit the grid by luck
+
+
+class Miss(NamedTuple):
+    term: Term
+    time: float  # the start of the step that errs most
+
+
+def first_miss(forcing: Forcing, grid: Grid) -> Miss | None:
+    """A term whose integral the steps get wrong, beyond Euler's usual lag of half a step."""
+    if not 0 < len(grid.widths) <= _MOST_STEPS:
+        return None
+    middles = grid.times[:-1] + grid.widths / 2
+    times = np.unique(np.concatenate([forcing.probes, grid.times, grid.starts, middles]))
+    nodes, starts = np.searchsorted(times, grid.times), np.searchsorted(times, grid.starts)
+    cells, even = np.diff(times), np.searchsorted(times, np.linspace(times[0], times[-1], 1001))
+
+    def by_step(parts: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(parts, nodes[:-1])
+
+    is_instant = cells <= 2 * forcing.tolerance
+    is_inside = np.ones(len(cells), dtype=bool)
+    is_inside[nodes[1:] - 1] = False
+    for term, values in forcing.values(times):
+        level = np.median(values[even])
+        values = values - level
+        means, changes = (values[:-1] + values[1:]) / 2, np.diff(values)
+        area = np.abs(means) @ cells
+        if not area > 1e-9 * abs(level) * cells.sum():  # constant, but for rounding
+            continue
+        jumps = np.where(is_instant, changes, 0.0)
+        stepped = grid.widths * (values[starts] + by_step(changes - jumps) / 2)
+        errors = by_step(means * cells) - stepped
+        blips = by_step(np.abs(jumps) * is_inside) - np.abs(by_step(jumps * is_inside))
+        if term.is_whole and blips.max() > 2 * _BLIP * np.ptp(values):
+            return Miss(term, grid.times[np.argmax(blips > blips.max() / 2)])
+        if _is_too_much(errors / area, *((_NET, _GROSS) if term.is_whole else (_OF_A_PART,) * 2)):
+            return Miss(term, grid.times[np.argmax(np.abs(errors) > np.abs(errors).max() / 2)])
+    return None
+
+
+def _is_too_much(errors: np.ndarray, net: float, gross: float) -> bool:
+    if abs(errors.sum()) > net:
+        return True
+    if np.abs(errors).sum() <= gross:
+        return False
+    so_far = np.pad(np.append(0, np.cumsum(errors)), _DELAY, mode="edge")
+    lasting = np.median(np.lib.stride_tricks.sliding_window_view(so_far, 2 * _DELAY + 1), axis=1)
+    return np.abs(np.diff(lasting)).sum() > gross
+
+
+def resolving_dt(forcings: list[Forcing], dt: float, most_steps: int) -> float | None:
+    """`dt`, or else a smaller round one that misses nothing, if few enough steps can."""
+    system, series = forcings[0].system, forcings[0].series
+    while True:
+        grid = lay_grid(system, series, dt)
+        if not any(first_miss(each, grid) for each in forcings):
+            return dt
+        dt = float(f"{grid.widths.max() / 2:.1g}")
+        if (grid.times[-1] - grid.times[0]) / dt > most_steps:
+            return None
+
+
+def grid_doubts(system: System, series: Series, grid: Grid, points: np.ndarray) -> Iterator[Doubt]:
+    """`points` are rows of constants: one known value, or draws from a posterior."""
+    if system.discrete or not terms_of(system):
+        return
+    estimated = estimated_switches(system)
+    try:
+        forcings = [Forcing(system, series, x) for x in (points if estimated else points[:1])]
+    except TooManySwitches:
+        yield Doubt(
+            "stepped-over",
+            f"{system.source}: the dynamics switch over {MOST_SWITCHES:,} times, which no grid "
+            "here can follow.",
+            "Check the unit of time, or write the average in their place.",
+        )
+        return
+    for forcing in forcings[:_POINTS]:
+        if miss := first_miss(forcing, grid):
+            yield _stepped_over(forcings[:_POINTS], grid, miss)
+            return
+    for node in estimated if len(forcings) > _POINTS else ():
+        firsts = np.array(
+            [each.switches[node][:1] for each in forcings if len(each.switches[node])]
+        )
+        if len(firsts) <= len(forcings) / 2:
+            continue
+        # A switch takes effect at the next node, so its estimate is early by half a step.
+        width = grid.widths[
+            grid.locate(np.median(firsts, axis=0))[0].clip(max=len(grid.widths) - 1)
+        ]
+        if width[0] > (sd := firsts.std()):
+            names = [
+                x for x in system.priors if any(a.has(system.symbols[x]) for a in node.args[:2])
+            ]
+            yield Doubt(
+                "stepped-over",
+                f"The switch that depends on {', '.join(names)} acts only at the start of an Euler "
+                f"step, and steps of {width[0]:.3g} are longer than the uncertainty in its time, "
+                f"{sd:.2g}. So it is estimated too early.",
+                f"Write dt = {max(sd, width[0] / 10) / 4:.1g}.",
+            )
+            return
+
+
+def _stepped_over(forcings: list[Forcing], grid: Grid, miss: Miss) -> Doubt:
+    system, series = forcings[0].system, forcings[0].series
+    expression = miss.term.expression
+    what = "a switch or a short pulse"
+    if not expression.has(TIME):
+        what = f"changes of {' and '.join(covariates_in(system, [expression]))}"
+    smaller = resolving_dt(forcings, grid.dt, _MOST_ADVISED)
+    remedies = [] if smaller is None else [f"write dt = {smaller:g}"]
+    has_switches = any(map(len, forcings[0].switches.values())) and not estimated_switches(system)
+    if series.switches is None and (has_switches or not expression.has(TIME)):
+        remedies.append("leave dt out, which puts such times on the grid")
+    remedies += ["give a sudden change as an event"] * (smaller is None)
+    advice = ", or ".join(remedies)
+    return Doubt(
+        "stepped-over",
+        f"{system.source}: Euler steps of dt = {grid.dt:.4g} step over {what} in the dynamics of "
+        f"{miss.term.state}, first after time {series.clock.describe(float(f'{miss.time:.10g}'))}, "
+        "so its effect is lost or has the wrong size.",
+        f"{advice[0].upper()}{advice[1:]}.",
+    )
