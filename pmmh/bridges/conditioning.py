@@ -16,11 +16,12 @@ from pmmh.compiler.trace import Scalar
 
 
 class Guess(NamedTuple):
-    """The future's likelihood, taken to be exp(−½ Σ_i precision_i (value − matrix @ x')_i²)."""
+    """The future's log-likelihood, taken as tilt · x' − ½ Σ precision (value − matrix @ x')²."""
 
     matrix: np.ndarray
     value: np.ndarray
     precision: np.ndarray
+    tilt: np.ndarray | None = None
 
 
 def guess_of(bridge: Bridge, step: Step, mean: np.ndarray) -> Guess | None:
@@ -58,6 +59,7 @@ class Conditioned:
             weighted = effect * guess.precision
             information = linalg.symmetric_product(weighted, effect)
             pull = weighted @ (guess.value - guess.matrix @ mean)
+            pull = pull if guess.tilt is None else pull + guess.tilt @ root
             # A guess that fails must not cost the particle its life: that would be a bias.
             usable = ops.all_finite([*information.diagonal(), *pull])
             information, pull = ops.choose(usable, information, 0.0), ops.choose(usable, pull, 0.0)

@@ -1,33 +1,33 @@
 """Sites: Gaussian functions of the state that are fitted to an observation's true density.
 
 An observation depends on the state along few directions, and most often one. Its log density is
-evaluated at three points on each, across the region where the state is believed to lie, and a
-parabola is laid through them. So a site needs nothing of a family but its density.
+evaluated at five points on each, across the region where the state is believed to lie, and a
+parabola is fitted to them. So a site needs nothing of a family but its density.
 """
 
-import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
 from pmmh.compiler import linalg, ops
-from pmmh.compiler.equations import Equations, fixed_constants
 from pmmh.compiler.ports import Layout
 from pmmh.compiler.trace import Scalar
 from pmmh.model.system import System
 
-# The three-point Gauss-Hermite rule, as (node, weight).
-THREE_POINTS = (-math.sqrt(3), 1 / 6), (0.0, 2 / 3), (math.sqrt(3), 1 / 6)
-
+# A site's nodes, in sds of the belief. The far ones are those of the Gauss-Hermite rule.
+_NEAR, _FAR = 0.4, math.sqrt(3)
 # Curvatures, as multiples of the belief's precision. A site is part of that precision, so one far
 # above it comes from a node at the edge of what is possible. The least keeps a site's peak finite.
 _MOST_CURVATURE, _LEAST_CURVATURE = 4.0, 1e-6
+# One side of a density may be a cliff. It counts as at most this much more curved than the other,
+# and has less than half the say, since a site that is too narrow gives weights a heavy tail.
+_MOST_SKEW, _STEEP_SHARE = 0.7, 0.35
 # Where the log density is straight or convex, a site's peak is put this many of its sds away.
 _FURTHEST_PEAK = 3.0
+# With no individuals a species has no noise, and a linearised model would be certain of its future.
+_FEWEST = 0.5
 
 
 class Belief(NamedTuple):
@@ -48,34 +48,18 @@ def belief_layout(states: int, **more: tuple[int, ...]) -> Layout:
     return layout
 
 
+def off_the_bounds(system: System, state: np.ndarray) -> np.ndarray:
+    return linalg.vector(
+        ops.maximum(x, each.lower + _FEWEST) if each.species else x
+        for x, each in zip(state, system.states, strict=True)
+    )
+
+
 class Axis(NamedTuple):
     """A coordinate ξ = slopes · (x − mean), which is standard normal under a belief."""
 
     slopes: np.ndarray
     move: np.ndarray  # how the state is expected to change with ξ
-
-
-@functools.lru_cache(maxsize=256)
-def independent(expressions: tuple[sympy.Expr, ...], system: System) -> tuple[sympy.Expr, ...]:
-    """Those that use the state, less any whose gradient always follows from the earlier ones'."""
-    rng = np.random.default_rng(0)
-    constants = [*rng.uniform(0.2, 0.4, len(system.priors)), *fixed_constants(system)]
-    covariates = rng.uniform(0.2, 0.4, len(system.covariates))
-    state = [max(x.lower, min(x.upper - 1, 0)) + rng.uniform(0.2, 0.4) for x in system.states]
-    point = Equations(system, constants).at(state, 0.3, covariates)
-    symbols = [each.symbol for each in system.states]
-    kept: list[sympy.Expr] = []
-    directions: list[np.ndarray] = []
-    for expression in (x for x in dict.fromkeys(expressions) if x.has(*symbols)):
-        with np.errstate(all="ignore"):
-            gradient = point.gradient(expression).astype(float)
-            direction = gradient / np.linalg.norm(gradient)
-        if np.isfinite(direction).all():  # or else this point says nothing
-            if np.linalg.matrix_rank(np.array([*directions, direction]), 1e-9) == len(directions):
-                continue
-            directions.append(direction)
-        kept.append(expression)
-    return tuple(kept[: sum(sympy.Tuple(*kept).has(x) for x in symbols)])
 
 
 def axes_of(gradients: Sequence[np.ndarray], covariance: np.ndarray) -> list[Axis]:
@@ -101,28 +85,30 @@ def fit_sites(
     log_density: Callable[[np.ndarray], Scalar], axes: list[Axis], mean: np.ndarray
 ) -> np.ndarray:
     """Rows (matrix | value) of exp(−½ |value − matrix @ x|²), one for each axis."""
-    # Each axis gets the log density at its three nodes, averaged over the other axes.
-    levels = np.zeros((len(axes), 3), dtype=object)
-    for corner in itertools.product(range(3), repeat=len(axes)):
-        nodes, weights = zip(*(THREE_POINTS[k] for k in corner), strict=True)
-        value = log_density(mean + sum(x * axis.move for x, axis in zip(nodes, axes, strict=True)))
-        for j, k in enumerate(corner):
-            levels[j, k] += math.prod(weights) / weights[j] * value
     rows = []
-    for axis, three in zip(axes, levels, strict=True):
-        root, peak = parabola(three, THREE_POINTS[-1][0], _LEAST_CURVATURE)
+    for axis in axes:
+        aside = sum(other.move for other in axes if other is not axis)  # to average over them
+        levels = (
+            0.5 * sum(log_density(mean + x * axis.move + side * aside) for side in (-1, 1))
+            for x in (-_FAR, -_NEAR, 0.0, _NEAR, _FAR)
+        )
+        root, peak = parabola(levels)
         rows.append([*(root * axis.slopes), peak + root * (axis.slopes @ mean)])
     return linalg.matrix(rows, len(mean) + 1)
 
 
-def parabola(levels: Iterable[Scalar], reach: float, least: float) -> tuple[Scalar, Scalar]:
-    """r and p in −½ (p − r ξ)², from a log density at ξ = −reach, 0 and reach; or zeros."""
-    left, centre, right = levels
-    left, right = (ops.where(x > -np.inf, x - centre, -np.inf) for x in (left, right))
-    lowest = -ops.maximum(left, right) - _MOST_CURVATURE * reach**2
-    left, right = ops.maximum(left, lowest), ops.maximum(right, lowest)
-    slope = (right - left) * (0.5 / reach)
-    floor = (slope * (1 / _FURTHEST_PEAK)) ** 2 + least
-    root = ops.sqrt(ops.maximum(-(left + right) * reach**-2, floor))
+def parabola(levels: Iterable[Scalar]) -> tuple[Scalar, Scalar]:
+    """r and p in −½ (p − r ξ)², from a log density at the five nodes; or zeros."""
+    levels = list(levels)
+    far_left, left, _, right, far_right = (
+        ops.where(x > -np.inf, x - levels[2], -np.inf) for x in levels
+    )
+    lowest = -ops.maximum(left, right) - _MOST_CURVATURE * _NEAR**2
+    slope = (ops.maximum(right, lowest) - ops.maximum(left, lowest)) * (0.5 / _NEAR)
+    sides = [-2 / _FAR**2 * x for x in (far_left + slope * _FAR, far_right - slope * _FAR)]
+    skew = ops.clip(sides[0] - sides[1], -_MOST_SKEW, _MOST_SKEW)
+    slope = slope + skew * (_FAR / 4)  # its mean over the belief
+    curvature = ops.minimum(*sides) + _STEEP_SHARE * abs(skew)
+    root = ops.sqrt(ops.maximum(curvature, (slope * (1 / _FURTHEST_PEAK)) ** 2 + _LEAST_CURVATURE))
     usable = (root > 0) & (root < np.inf)
     return ops.where(usable, root, 0.0), ops.where(usable, slope / root, 0.0)

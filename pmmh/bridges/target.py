@@ -1,21 +1,21 @@
-"""Any observation as a linear Gaussian one, for bridges to aim at. Weights use the true density."""
+"""Any observation as a linear Gaussian one, for a bridge that has only one state to go by.
 
-from collections.abc import Callable
+Weights use the true density, and so does the guide.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from pmmh.bridges.sites import independent, parabola
+from pmmh.bridges.predictors import locations_of, uses_states, without_inflation
 from pmmh.compiler import linalg, ops
-from pmmh.compiler.densities import observation_log_density
 from pmmh.compiler.equations import Equations, Point, derivative
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar, is_number
 from pmmh.model.system import Observation, System
 
 _UNKNOWN = 1e100  # the variance of a value that is not aimed at
-_NUDGE = 1e-3  # the relative step of finite differences
 
 
 class Target(NamedTuple):
@@ -47,32 +47,14 @@ def _multiplicative(y: Scalar, median: Scalar, sd: Scalar) -> tuple[Scalar, Scal
     return near * (1 + ops.log(y / near)), (near * sd) ** 2
 
 
-def locations_of(observation: Observation, system: System) -> tuple[sympy.Expr, ...]:
-    """For each column, the function h of the state that its value lies around."""
-    first, *others = observation.arguments
-    match observation.family:
-        case "MvNormal":
-            return observation.arguments[: len(observation.columns)]
-        case "LogNormal" if any(_uses_states(x, system) for x in first.atoms(sympy.log)):
-            return (sympy.exp(first),)  # the median, which is often linear
-        case "StudentT":
-            return (others[0],)
-        case "Gamma":
-            return (first / others[0],)
-        case "Binomial":
-            return (first * others[0],)
-        case "Exact" | "Normal" | "LogNormal" | "Poisson" | "NegativeBinomial":
-            return (first,)
-    return independent(observation.arguments, system)[:1] or (first,)
-
-
 def _stand_in(
     observation: Observation, location: sympy.Expr, point: Point, y: Scalar, trusting: bool
-) -> tuple[Scalar, Scalar] | None:
-    """A value and a variance that say about the location what `y` does, near `point`.
-
-    These cost little and hold far from the data, but a family can do without one.
-    """
+) -> tuple[Scalar, Scalar]:
+    """A value and a variance that say about the location what `y` does, near `point`."""
+    count = without_inflation(observation)
+    if count is not observation:  # a zero may have nothing to do with the count
+        value, variance = _stand_in(count, location, point, y, trusting)
+        return value, ops.where(y > 0, variance, _UNKNOWN)
     h, arguments = point.evaluate(location), [point.evaluate(x) for x in observation.arguments]
     match observation.family:
         case "Normal":
@@ -89,64 +71,29 @@ def _stand_in(
             return _count_centre(y), _count_mean(y, h)
         case "NegativeBinomial":
             return _count_centre(y), _count_mean(y, h) + _count_mean(y, h) ** 2 / arguments[1]
-        case "Binomial":
-            return y, _count_mean(y, h) * (1 - arguments[1]) + 0.25
-    return None
+        case "Binomial" | "Bernoulli":
+            return y, _count_mean(y, h) * (1 - arguments[-1]) + 0.25
+        case "BetaBinomial":
+            n, a, b = arguments
+            return y, _count_mean(y, h) * b / (a + b) * (a + b + n) / (a + b + 1) + 0.25
+        case "Beta":
+            middle = (y + h) * 0.5
+            return y, middle * (1 - middle) / (sum(arguments) + 1)
+        case "RoundedNormal":
+            return ops.maximum(y, 0.5), arguments[1] ** 2 + ops.where(y > 0, 1 / 12, 0.0)
+    raise NotImplementedError(observation.family)
 
 
-def _from_density(
-    log_density: Callable[[np.ndarray], Scalar], location: sympy.Expr, point: Point
-) -> tuple[Scalar, Scalar]:
-    """As `_stand_in`, from the slope and curvature of any log density at `point`."""
-    h, slopes = point.evaluate(location), point.gradient(location)
-    nudge = _NUDGE * (abs(h) + 10 * _NUDGE)
-    move = slopes * (nudge / (slopes @ slopes))
-    levels = (log_density(point.state + side * move) for side in (-1, 0, 1))
-    root, peak = parabola(levels, reach=1.0, least=0.0)
-    sd = nudge / root
-    return ops.where(root > 0, h + sd * peak, h), ops.where(root > 0, sd * sd, _UNKNOWN)
-
-
-def _uses_states(expression: sympy.Expr, system: System) -> bool:
-    return expression.has(*(state.symbol for state in system.states))
-
-
-def is_gaussian(observation: Observation, system: System) -> bool:
-    """Whether its stand-in is its true density: normal noise, which the state does not set."""
-    if observation.family in ("Exact", "MvNormal"):
-        return True
-    return (
-        observation.family in ("Normal", "LogNormal")
-        and locations_of(observation, system) == observation.arguments[:1]
-        and not _uses_states(observation.arguments[1], system)
-        and not _is_censored(observation, system)
-    )
-
-
-def _is_censored(observation: Observation, system: System) -> bool:
-    return observation.columns[0] in getattr(system, "censored", ())
-
-
-def predictors_of(observation: Observation, system: System) -> tuple[sympy.Expr, ...]:
-    """The fewest functions of the state that settle its density, with its location first."""
-    return independent((*locations_of(observation, system), *observation.arguments), system)
-
-
-def has_location(observation: Observation, system: System) -> bool:
-    return _uses_states(locations_of(observation, system)[0], system)
-
-
-def log_density_of(
-    observation: Observation, equations: Equations, row: Port
-) -> Callable[[np.ndarray], Scalar]:
-    """The true log density of a row's values, as a function of the state."""
-    return lambda state: observation_log_density(
-        equations.system, observation, equations.at(state, row["time"], row["covariates"]), row
-    )
+def open_side(observation: Observation, system: System, row: Port) -> Scalar:
+    """-1 if the value stands for all below it, 1 if for all above it, and 0 if for itself."""
+    column = system.columns.index(observation.columns[0])
+    if observation.family == "RoundedNormal":
+        return ops.where(row["value"][column] > 0, 0.0, -1.0)
+    return row["censored"][column] if observation.columns[0] in system.censored else 0.0
 
 
 def is_linear(location: sympy.Expr, system: System) -> bool:
-    return not any(_uses_states(derivative(location, x.symbol), system) for x in system.states)
+    return not any(uses_states(derivative(location, x.symbol), system) for x in system.states)
 
 
 def tangent(location: sympy.Expr, system: System, point: Point) -> tuple[np.ndarray, Scalar]:
@@ -160,7 +107,8 @@ def tangent(location: sympy.Expr, system: System, point: Point) -> tuple[np.ndar
 def linearise(equations: Equations, row: Port, state: np.ndarray, *, soft: bool = False) -> Target:
     """Approximate a row's observations near `state`.
 
-    `soft` is for filters: `Exact` values get a trace of noise, and none is taken for an outlier.
+    `soft` is for filters: `Exact` values get a trace of noise, none is taken for an outlier, and
+    the end of a range is taken for a value.
     """
     system = equations.system
     point = equations.at(state, row["time"], row["covariates"])
@@ -176,14 +124,10 @@ def linearise(equations: Equations, row: Port, state: np.ndarray, *, soft: bool 
         elif observation.family == "Exact":
             covariance[i, i] = row["slack"][i] + (row["trace_of_noise"][i] if soft else 0.0)
         else:
-            usual = _stand_in(observation, locations[i], point, values[i], soft)
-            if usual is None or _is_censored(observation, system):
-                density = log_density_of(observation, equations, row)
-                fitted = _from_density(density, locations[i], point)
-                pair = ops.choose(row["censored"][i] == 0, usual, fitted) if usual else fitted
-                values[i], covariance[i, i] = pair
-            else:
-                values[i], covariance[i, i] = usual
+            values[i], variance = _stand_in(observation, locations[i], point, values[i], soft)
+            # To aim at the end of a range would be to miss the paths well inside it.
+            is_a_point = soft or open_side(observation, system, row) == 0
+            covariance[i, i] = ops.where(is_a_point, variance, _UNKNOWN)
 
     matrix = np.zeros((len(values), len(state)), dtype=object)
     aims = [flag > 0 for flag in row["aim"]]

@@ -5,6 +5,7 @@ interval was. So the move is treated as one more observation, of its own varianc
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ import numpy as np
 import sympy
 
 from pmmh.bridges.sites import Axis, Belief, axes_of
-from pmmh.compiler import ops
-from pmmh.compiler.equations import Equations, derivative
+from pmmh.compiler import linalg, ops
+from pmmh.compiler.equations import Equations, Point, derivative
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar
 from pmmh.model.system import System
@@ -62,3 +63,36 @@ def evidence_of_noise(
 
     applies = (time <= step["start_time"]) & (row["aim"][noise.column] > 0)
     return applies, axes_of([point.gradient(noise.rate)], belief.covariance), log_density
+
+
+@functools.lru_cache(maxsize=32)
+def _products(system: System) -> dict[tuple[int, int, int], sympy.Expr]:
+    """Σ_m Λ_im ∂Λ_jm/∂x_k by (i, j, k), where it is not zero. Square roots cancel in it."""
+    products: dict[tuple[int, int, int], sympy.Expr] = {}
+    for column in zip(*system.amplitudes, strict=True):
+        entries = [(i, entry) for i, entry in enumerate(column) if entry != 0]
+        for (i, left), (j, right) in itertools.product(entries, repeat=2):
+            for k, state in enumerate(system.states):
+                if right.has(state.symbol):
+                    term = left * derivative(right, state.symbol)
+                    products[i, j, k] = products.get((i, j, k), 0) + term
+    return products
+
+
+def noise_slopes(
+    equations: Equations, point: Point, pull: np.ndarray, information: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the state does by setting the noise: a term for the drift's Jacobian, and a tilt.
+
+    A guide's `pull` λ adds σ σᵀ λ to the drift, and the term is (∂σ/∂x) σᵀ λ. More noise also
+    spreads the later data's density more thinly, by −½ tr(`information` ∂ζ/∂x).
+    """
+    loadings, size = equations.loadings, len(pull)
+    stretch, tilt = np.zeros((loadings.shape[1], size), dtype=object), np.zeros(size, dtype=object)
+    pulls, informations = loadings.T @ pull, linalg.sandwich(loadings.T, information)
+    for (i, j, k), product in _products(equations.system).items():
+        value = point.evaluate(product)
+        value = ops.where(ops.all_finite([value]), value, 0.0)
+        stretch[j, k] += value * pulls[i]
+        tilt[k] -= value * (ops.maximum(informations[i, j], 0.0) if i == j else informations[i, j])
+    return loadings @ stretch, tilt

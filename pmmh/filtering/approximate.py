@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmmh.bridges.guided import off_the_bounds
-from pmmh.bridges.sites import Belief, belief_layout
+from pmmh.bridges.sites import Belief, belief_layout, off_the_bounds
 from pmmh.bridges.volatility import evidence_of_noise, hidden_noises
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.equations import Equations
@@ -20,9 +19,9 @@ from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES, Layout, Port, buffer, from_lanes, to_lanes
 from pmmh.compiler.trace import Graph
 from pmmh.filtering.assimilation import assimilate, integrate
+from pmmh.filtering.guide_kernels import constants_layout
 from pmmh.filtering.initial import InitialState
 from pmmh.filtering.problem import Problem, row_layout, step_layout
-from pmmh.filtering.program import constants_layout
 from pmmh.filtering.workspace import Schedule
 from pmmh.model.system import System
 

@@ -13,25 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmmh.bridges.guided import off_the_bounds
-from pmmh.bridges.sites import THREE_POINTS, Axis, Belief, axes_of
-from pmmh.bridges.target import (
-    Target,
-    has_location,
-    is_gaussian,
-    linearise,
-    log_density_of,
-    predictors_of,
-)
+from pmmh.bridges.predictors import has_location, is_gaussian, log_density_of, predictors_of
+from pmmh.bridges.sites import Axis, Belief, axes_of, off_the_bounds
+from pmmh.bridges.target import Target, linearise, open_side
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.densities import gaussian_log_density
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import Port
-from pmmh.compiler.trace import Scalar
+from pmmh.compiler.trace import Scalar, is_constant
 from pmmh.model.system import Observation
 
 # The trapezoid rule in t, for x = sinh t, resolves a peak and still reaches into heavy tails.
 _AROUND_A_PEAK = [(math.sinh(0.55 * k), 0.55 * math.cosh(0.55 * k)) for k in range(-5, 6)]
+_THREE_POINTS = (-math.sqrt(3), 1 / 6), (0.0, 2 / 3), (math.sqrt(3), 1 / 6)  # (node, weight)
 _FIVE_POINTS = [
     (float(x), float(w) / math.sqrt(2 * math.pi))
     for x, w in zip(*np.polynomial.hermite_e.hermegauss(5), strict=True)
@@ -85,6 +79,11 @@ def assimilate(
     last_resort = Node([centre, *[0.0] * len(axes[1:])], log_evidence - _PENALTY, 1.0, variance)
     nodes = _weighed(_nodes_around(centre, variance), belief.mean, axes, log_density)
     updated, log_evidence = _matched(belief, axes, [*nodes, last_resort])
+    side = open_side(observation, system, row)
+    if not is_constant(side, 0):
+        in_range, log_probability = _range_update(belief, y, side)
+        updated = updated.where(side == 0, in_range)
+        log_evidence = ops.where(side == 0, log_evidence, log_probability)
     return updated.where(aims[0], belief), ops.where(aims[0], log_evidence, 0.0)
 
 
@@ -104,6 +103,18 @@ def _kalman_update(belief: Belief, y: Target, aims: list[Scalar]) -> tuple[Belie
     covariance = belief.covariance - linalg.symmetric_product(gain * spread.inverses, gain)
     np.fill_diagonal(covariance, [ops.maximum(x, 0.0) for x in covariance.diagonal()])
     return Belief(mean, covariance), gaussian_log_density(residual, spread, aims)
+
+
+def _range_update(belief: Belief, y: Target, side: Scalar) -> tuple[Belief, Scalar]:
+    """The update for a stand-in that is known only to lie on this side of its value."""
+    move = belief.covariance @ y.matrix[0]
+    scale = side * ops.power(y.matrix[0] @ move + y.covariance[0, 0], -0.5)
+    inside, move = scale * (y.matrix[0] @ belief.mean - y.value[0]), scale * move[:, None]
+    log_probability = ops.log_ndtr(inside)
+    hazard = ops.exp(-0.5 * inside * inside - log_probability) / math.sqrt(2 * math.pi)
+    loss = ops.clip(hazard * (hazard + inside), 0.0, 1.0)
+    covariance = belief.covariance - linalg.symmetric_product(move * loss, move)
+    return Belief(belief.mean + hazard * move[:, 0], covariance), log_probability
 
 
 def _nodes_around(centre: Scalar, variance: Scalar) -> list[Node]:
@@ -132,7 +143,7 @@ def _weighed(
     """Nodes on the first axis, times three on each other, with the density in their weights."""
     weighed = []
     for node, others in itertools.product(
-        nodes, itertools.product(THREE_POINTS, repeat=len(axes) - 1)
+        nodes, itertools.product(_THREE_POINTS, repeat=len(axes) - 1)
     ):
         position = [*node.position, *(x for x, _ in others)]
         state = mean + sum(x * axis.move for x, axis in zip(position, axes, strict=True))

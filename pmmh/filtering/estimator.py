@@ -18,7 +18,6 @@ from pmmh.filtering.program import Program, program_for
 from pmmh.filtering.reference import SCOUTS, find_reference
 from pmmh.filtering.resampling import sorter_for
 from pmmh.filtering.workspace import (
-    BLUR,
     Filter,
     Guidance,
     Kernels,
@@ -50,7 +49,6 @@ class Estimator:
     resample_below: float = 0.5
     sort: bool = False
     refinements: int = 0
-    blur: float = 1.0  # of the guide
     reference: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
 
     @classmethod
@@ -62,10 +60,13 @@ class Estimator:
         if not estimator.is_guided or not len(problem.schedule.rows):
             return estimator
         constants = np.array(constants, dtype=float)
-        scout = replace(
-            estimator, particles=SCOUTS, reference=Approximation(problem).beliefs(constants)
+        beliefs = Approximation(problem).beliefs(constants)
+        no_tilts = np.zeros((len(beliefs), estimator.program.states))
+        scout = replace(estimator, particles=SCOUTS, reference=np.hstack([beliefs, no_tilts]))
+        f = scout.open(np.arange(len(beliefs)), ancestry=True)
+        reference = find_reference(
+            f, problem.system, scout.program.start, constants, scout.stream(0)
         )
-        reference = find_reference(scout.open(), scout.program.start, constants, scout.stream(0))
         return replace(estimator, reference=reference)
 
     @property
@@ -101,9 +102,11 @@ class Estimator:
         total = (steps - rows) * each_step + rows * each_row
         total += landings * (program.landing or program.step).cost(chunk)
         total = total * groups / chunk + self.normals * generator().group_cost / BATCH * 0.8
-        if program.guide_step and program.guide_row:
+        if program.guide_step and program.guide_row and program.follow_step:
             backward = steps * program.guide_step.cost(1) + rows * program.guide_row.cost(1)
-            total += 2 * backward + self.refinements * (2 * backward + steps * program.step.cost(1))
+            total += 2 * (
+                backward + self.refinements * (backward + steps * program.follow_step.cost(1))
+            )
         return float(total) + 2000
 
     def fits(self, most_work: float, rho: float) -> bool:
@@ -138,7 +141,6 @@ class Estimator:
         recording = buffer(kept, groups, program.states, LANES)
         recording.fill(np.nan)  # for the stages that a filter which dies never reaches
         guides = buffer(len(self.reference), program.guide_slots)
-        guides[:, BLUR] = self.blur
         shape = groups, program.particle_slots, LANES
         return Filter(
             _addresses(program),
@@ -165,7 +167,8 @@ class Estimator:
             sorter_for(count, program.sorted_states),
             Guidance(
                 np.array(self.reference, order="C"),
-                np.array(self.reference, order="C"),
+                np.array(self.reference[:, : program.states], order="C"),
+                np.array(self.reference[:, : program.states], order="C"),
                 guides,
                 buffer((program.initial_normals + program.step_normals) * LANES),
             ),

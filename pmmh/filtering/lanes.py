@@ -13,7 +13,7 @@ from pmmh.bridges import BUILT_IN
 from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES, buffer, to_lanes
 from pmmh.filtering.estimator import WORK_AT_A_TIME, Estimator
-from pmmh.filtering.guiding import look_back
+from pmmh.filtering.guiding import prepare_guides
 from pmmh.filtering.normals import Stream, key_from, rewind, take
 from pmmh.filtering.particle_filter import cross_interval
 from pmmh.filtering.problem import Problem
@@ -25,7 +25,7 @@ from pmmh.filtering.workspace import INVALID, LARGEST, LOG_WEIGHT, Filter
 class LaneEstimator(Estimator):
     """Its estimates have the distribution of an `Estimator`'s with as many particles.
 
-    It offers no correlated normals, no refined reference and no paths.
+    It offers no correlated normals and no paths.
     """
 
     @classmethod
@@ -50,13 +50,13 @@ class LaneEstimator(Estimator):
 
     def open(self, record: np.ndarray | None = None, *, ancestry: bool = False) -> Filter:
         f = self._whole.open()
-        guides = buffer(len(f.guidance.guides), self.program.guide_slots * LANES)
-        guides[:] = np.repeat(f.guidance.guides, LANES, axis=1)
+        per_lane = ("frozen_means", "means", "guides")
+        guidance = {name: _in_each_lane(getattr(f.guidance, name)) for name in per_lane}
         weights = buffer(LANES * max(self.particles, self.program.states))
         return f._replace(
             plan=f.plan._replace(particles=self.particles),
             population=f.population._replace(weights=weights),
-            guidance=f.guidance._replace(guides=guides),
+            guidance=f.guidance._replace(**guidance),
             sorter=sorter_for(self.particles, 1),
         )
 
@@ -67,6 +67,12 @@ class LaneEstimator(Estimator):
         for first in range(0, len(lanes), batch):
             _run_many(f, lanes[first : first + batch], stream, first, results[first:])
         return results.ravel()[: len(constants)]
+
+
+def _in_each_lane(table: np.ndarray) -> np.ndarray:
+    wide = buffer(len(table), table.shape[1] * LANES)
+    wide[:] = np.repeat(table, LANES, axis=1)
+    return wide
 
 
 @native
@@ -81,12 +87,11 @@ def run_lanes(f: Filter, constants: np.ndarray, stream: Stream, levels: np.ndarr
         levels[lane] = totals[INVALID, lane] = 0.0
     if len(schedule.rows) == 0:
         return
-    if f.kernels.guide_step:
-        look_back(f, constants, f.guidance.frozen)
+    prepare_guides(f, constants)
     for group in range(plan.particles):
         normals = stream.window[take(stream, plan.initial_normals * LANES) :]
         ports = (constants, schedule.rows, guides, particles[group], normals)
-        run(f.kernels.start, 1, (*ports, f.guidance.frozen, f.population.weights))
+        run(f.kernels.start, 1, (*ports, f.guidance.means, f.population.weights))
     for interval in range(len(schedule.rows)):
         for group in range(0, plan.particles, plan.chunk):
             cross_interval(f, constants, stream, interval, group)

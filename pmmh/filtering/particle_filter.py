@@ -32,13 +32,11 @@ def run_filter(f: Filter, constants: np.ndarray, stream: Stream) -> float:
     f.log.invalid[0] = 0
     if len(f.schedule.rows) == 0:
         return 0.0
-    if f.kernels.guide_step:
-        prepare_guides(f, constants, plan.refinements)
-    reference = f.guidance.reference if plan.refinements else f.guidance.frozen
+    prepare_guides(f, constants)
     for group in range(len(particles)):
         normals = stream.window[take(stream, plan.initial_normals * LANES) :]
         ports = (constants, f.schedule.rows, f.guidance.guides, particles[group], normals)
-        run(f.kernels.start, 1, (*ports, reference, f.population.weights))
+        run(f.kernels.start, 1, (*ports, f.guidance.means, f.population.weights))
     for spare in range(plan.particles, len(particles) * LANES):
         particles[spare // LANES, LOG_WEIGHT, spare % LANES] = -np.inf
 
@@ -52,8 +50,6 @@ def run_filter(f: Filter, constants: np.ndarray, stream: Stream) -> float:
         f.log.levels[interval], f.log.sizes[interval] = level, size
         if level == -np.inf:
             break
-        if len(f.recording.beliefs):
-            summarise(f, interval, total)
         uniform = take_uniform(stream)
         resampled = size < plan.resample_below * plan.particles and interval + 1 < len(
             f.schedule.rows
@@ -64,6 +60,9 @@ def run_filter(f: Filter, constants: np.ndarray, stream: Stream) -> float:
         if len(f.recording.ancestors):
             for i in range(plan.particles):
                 f.recording.ancestors[interval, i] = f.population.ancestors[i] if resampled else i
+        if len(f.recording.weights):
+            for i in range(plan.particles):
+                f.recording.weights[interval, i] = f.population.weights[i] / total
     return level
 
 
@@ -114,30 +113,6 @@ def record(
             for j in range(recording.states.shape[2]):
                 for lane in range(LANES):
                     recording.states[slot, group, j, lane] = particles[group, STATE + j, lane]
-
-
-@native
-def summarise(f: Filter, interval: int, total: float) -> None:
-    """The weighted mean and covariance of the states that were recorded in an interval."""
-    recording, weights, first_steps = f.recording, f.population.weights, f.schedule.first_steps
-    for stage in range(
-        1 + interval + first_steps[interval], 2 + interval + first_steps[interval + 1]
-    ):
-        states, belief = recording.states[recording.slots[stage]], recording.beliefs[stage]
-        slot = f.plan.states
-        for j in range(f.plan.states):
-            mean = 0.0
-            for i in range(f.plan.particles):
-                mean += weights[i] * states[i >> 3, j, i & 7] if weights[i] > 0 else 0.0
-            belief[j] = mean / total
-            for k in range(j + 1 if slot < len(belief) else 0):
-                product = 0.0
-                for i in range(f.plan.particles):
-                    left, right = states[i >> 3, j, i & 7], states[i >> 3, k, i & 7]
-                    term = (left - belief[j]) * (right - belief[k])
-                    product += weights[i] * term if weights[i] > 0 else 0.0
-                belief[slot] = product / total
-                slot += 1
 
 
 @native

@@ -6,18 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmmh.bridges import BUILT_IN, Bridge, Step, Sweep, guided, pinning
+from pmmh.bridges import BUILT_IN, Bridge, Step, Sweep, pinning
 from pmmh.bridges.conditioning import Conditioned, guess_of
-from pmmh.bridges.sites import Belief, belief_layout
+from pmmh.bridges.guided import Guided
 from pmmh.compiler import elementary, linalg, ops
 from pmmh.compiler.densities import observation_log_density
-from pmmh.compiler.equations import Equations, fixed_constants, noise_size
+from pmmh.compiler.equations import noise_size
 from pmmh.compiler.jumps import after_row
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import Layout, Port
 from pmmh.compiler.trace import Graph, is_constant
+from pmmh.filtering.guide_kernels import GuidedPorts, follow, guide_layout, look_back
 from pmmh.filtering.initial import InitialState, random_states
-from pmmh.filtering.problem import Problem, row_layout, step_layout
+from pmmh.filtering.problem import Problem, step_layout
 from pmmh.filtering.sweeps import lay_out
 from pmmh.model.system import System
 
@@ -45,6 +46,8 @@ class Program:
     sweeps: tuple[tuple[bool, Kernel, Kernel], ...]  # backward, start, advance
     guide_step: Kernel | None
     guide_row: Kernel | None
+    follow_step: Kernel | None
+    follow_row: Kernel | None
 
 
 def program_for(problem: Problem, bridge: Bridge, *, lanes: bool = False) -> Program:
@@ -69,7 +72,7 @@ def _trace(
     def tracer() -> _Tracer:
         return _Tracer(system, bridge, nodes, lanes)
 
-    is_guided = isinstance(bridge, guided.Guided)
+    is_guided = isinstance(bridge, Guided)
     step = tracer().move()
     has_exact = any(each.family == "Exact" for each in system.observations)
     return Program(
@@ -78,7 +81,7 @@ def _trace(
         sorted_states=len(system.state_names),
         particle_slots=_particle_layout(system).size,
         node_slots=nodes.size,
-        guide_slots=_guide_layout(system).size,
+        guide_slots=guide_layout(system).size,
         initial_normals=len(random_states(system)),
         step_normals=noise_size(system),
         start=tracer().start(pinned),
@@ -91,16 +94,14 @@ def _trace(
             (bool(each.backward), tracer().sweep(each, first=True), tracer().sweep(each))
             for each in sweeps
         ),
-        guide_step=tracer().guide_before(step=True) if is_guided else None,
-        guide_row=tracer().guide_before(step=False) if is_guided else None,
+        guide_step=look_back(system, lanes, is_step=True) if is_guided else None,
+        guide_row=look_back(system, lanes, is_step=False) if is_guided else None,
+        follow_step=follow(system, lanes, is_step=True) if is_guided else None,
+        follow_row=follow(system, lanes, is_step=False) if is_guided else None,
     )
 
 
 _trace_built_in = functools.lru_cache(maxsize=32)(_trace)
-
-
-def constants_layout(system: System) -> Layout:
-    return Layout(constants=len(system.priors) + len(fixed_constants(system)))
 
 
 def _particle_layout(system: System) -> Layout:
@@ -115,26 +116,13 @@ def _particle_layout(system: System) -> Layout:
     )
 
 
-def _guide_layout(system: System) -> Layout:
-    size = len(system.states)
-    return Layout(matrix=(size, size), value=size, inverse_step_noise=size, blur=())
-
-
-class _Tracer:
+class _Tracer(GuidedPorts):
     """Traces one kernel. All take (constants, row, guide, particles), then ports of their own."""
 
     def __init__(self, system: System, bridge: Bridge, nodes: Layout, lanes: bool) -> None:
-        self.system, self.bridge, self.nodes = system, bridge, nodes
-        self.graph = graph = Graph()
-        self.size = len(system.states)
-        self.lanes = lanes
-        constants = Port(graph, constants_layout(system), accumulates=lanes)
-        self.equations = Equations(system, constants["constants"])
-        self.row = Port(graph, row_layout(system))
-        self.guide_port = guide = Port(graph, _guide_layout(system), accumulates=lanes)
-        is_guided = isinstance(bridge, guided.Guided)
-        self.guide = guided.Guide(guide["matrix"], guide["value"]) if is_guided else None
-        self.particles = Port(graph, _particle_layout(system), lanes=True)
+        super().__init__(system, lanes)
+        self.bridge, self.nodes, self.is_guided = bridge, nodes, isinstance(bridge, Guided)
+        self.particles = Port(self.graph, _particle_layout(system), lanes=True)
 
     def step(self) -> Step:
         """Adds the ports (step, here, next, end)."""
@@ -154,10 +142,9 @@ class _Tracer:
         """Ports: (normals, where to look for the guide's mode, the mode found)."""
         initial = InitialState(self.equations, self.row, pinned)
         z = self.normals(len(initial.random))
-        near = Port(self.graph, Layout(w=len(z)))
-        found = Port(self.graph, near.layout, accumulates=self.lanes)
+        near, found = (self.own(Layout(w=len(z))) for _ in range(2))
         w = Conditioned(None, z, linalg.identity(len(z)))
-        if self.guide is not None and len(z):
+        if self.is_guided and len(z):
             w, found["w"] = initial.conditioned(self.guide, near["w"])
         state = initial(w.draw(z))
         self.begin_interval()
@@ -181,12 +168,9 @@ class _Tracer:
         z, coin = np.split(normals, [noise_size(self.system)])
         gain = particles["gain"]
         mean = step.state + step.dt * step.drift
-        root = ops.sqrt(step.dt) * step.at(step.state).root
-        if self.guide is None:
-            guess = guess_of(self.bridge, step, mean)
-        else:
-            port = self.guide_port
-            guess = self.guide.guess_for(root, port["inverse_step_noise"], port["blur"])
+        root = step.at(step.state).root
+        guess = self.guide.guess_for(root) if self.is_guided else guess_of(self.bridge, step, mean)
+        root = ops.sqrt(step.dt) * root
         w = Conditioned(guess, mean, root)
         drawn = pinning.Drawn(mean + root @ w.draw(z), z, 0.0)
         if pin or land:
@@ -213,9 +197,10 @@ class _Tracer:
             gain = gain + observation_log_density(self.system, observation, point, row)
         gain = ops.where(ops.all_finite(state), gain, np.nan)
         particles["state"] = state = after_row(self.equations, row, state)
-        if self.guide is not None:
+        if self.is_guided:
             # Weights include the guide's view of later data, so that resampling respects it.
-            twist = self.guide.log_likelihood(state) * (1 / self.guide_port["blur"])
+            root = self.equations.at(state, row["time"], row["covariates"]).root
+            twist = self.guide.log_likelihood(state, root)
             particles["twist"] = twist = ops.where(ops.all_finite([twist]), twist, 0.0)
             gain = gain + (twist - particles["twist"])
         valid, before = gain < np.inf, particles["log_weight"]
@@ -223,22 +208,6 @@ class _Tracer:
         totals["largest"] = ops.maximum(totals["largest"], after)
         totals["invalid"] = totals["invalid"] + ops.where(~valid & (before > -np.inf), 1.0, 0.0)
         self.begin_interval()
-        return Kernel.of(self.graph)
-
-    def guide_before(self, *, step: bool) -> Kernel:
-        """The guide before a step or a row. Ports: (reference, result), then those of a step."""
-        assert self.guide is not None
-        port = Port(self.graph, belief_layout(self.size))
-        reference = Belief(port["mean"], port["covariance"])
-        result = Port(self.graph, self.guide_port.layout, accumulates=self.lanes)
-        if step:
-            this = self.step()
-            point = this.at(guided.off_the_bounds(self.system, reference.mean))
-            before = guided.before_step(self.guide, this, reference)
-            self.guide_port["inverse_step_noise"] = 1 / self.guide.step_noise(point, this.dt)
-        else:
-            before = guided.before_row(self.guide, self.equations, self.row, reference)
-        result["matrix"], result["value"] = before
         return Kernel.of(self.graph)
 
 

@@ -1,37 +1,97 @@
 """Finding the guide's reference: a belief about the state at each stage, given all the data.
 
 A guided filter's weights include the guide's view of later data, so its particles follow that
-belief roughly, and more nearly than the guide itself does. Guide and reference improve in turns.
+belief roughly, and their descendants' weights show where it was wrong. Guide and reference improve
+in turns. The result is frozen, and only ever shapes a proposal.
 """
 
 import numpy as np
 
 from pmmh.compiler.kernel import Kernel
-from pmmh.compiler.ports import LANES, buffer
+from pmmh.compiler.native import entry_point
+from pmmh.compiler.ports import from_lanes
 from pmmh.filtering.normals import Stream
 from pmmh.filtering.particle_filter import run_filters
 from pmmh.filtering.workspace import Filter
+from pmmh.model.system import System
 
 SCOUTS = 32  # the particles of those filters
 _ROUNDS = 10
-_SHARE = 0.4  # of the way to each filter's belief. Whole moves would keep its noise, or oscillate
+# The share of a particle's weight that its descendants decide. With all of it, the early stages
+# would be left with one path.
+_HINDSIGHT = 0.9
+# Ridges in the regression for a tilt: a share of each state's variance, and of its distance from
+# its bound. The second leaves alone a state that varies too little to feel a bound.
+_RIDGE, _ROOM = 0.2, 0.15
 
 
-def find_reference(f: Filter, start: Kernel, constants: np.ndarray, stream: Stream) -> np.ndarray:
-    """Improve the frozen reference of an open filter, and return it."""
-    lengths = np.diff(f.schedule.first_steps) + 1
-    reference, particles = f.guidance.frozen, f.population.particles
-    found = reference.copy()
-    recording = f.recording._replace(
-        slots=np.concatenate([[-1], *map(np.arange, lengths)]),  # one interval at a time
-        states=buffer(lengths.max(), len(particles), f.plan.states, LANES),
-        beliefs=found,
-    )
-    f = f._replace(recording=recording)
+def find_reference(
+    f: Filter, system: System, start: Kernel, constants: np.ndarray, stream: Stream
+) -> np.ndarray:
+    """Improve the frozen reference of a filter that records every stage, and return it."""
+    reference, size = f.guidance.frozen, f.plan.states
+    weights = np.zeros(f.recording.ancestors.shape)
+    f = f._replace(recording=f.recording._replace(weights=weights))
+    beginnings = (1 + np.arange(len(weights)) + f.schedule.first_steps[:-1])[1:]
     for run in range(_ROUNDS):
+        weights.fill(0.0)
         run_filters(f, constants[None], stream, run, np.zeros(1), np.zeros((0, 0, 0)))
         with np.errstate(all="ignore"):
-            reference[1:] += _SHARE * np.nan_to_num(found - reference, posinf=0, neginf=0)[1:]
-        ports = (constants, f.schedule.rows, f.guidance.guides, particles, f.guidance.zeros)
-        start(1, *ports, reference, reference)  # moves the initial normals to the guide's mode
+            tilts = _tilts(f, system, beginnings)
+            _share_back(weights, f.recording.ancestors)
+            change = _beliefs(f) - reference[1:, :-size]
+        share = 2 / (run + 3)  # an average in which the later and better rounds count for more
+        reference[1:, :-size] += share * np.nan_to_num(change, posinf=0, neginf=0)
+        reference[beginnings, -size:] += share * np.nan_to_num(tilts, posinf=0, neginf=0)
+        ports = (constants, f.schedule.rows, f.guidance.guides, f.population.particles)
+        start(1, *ports, f.guidance.zeros, reference, reference)  # the initial normals' mode
+        f.guidance.means[:] = f.guidance.frozen_means[:] = reference[:, :size]
     return reference
+
+
+def _moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From (stage, particle, state): the means, the distances from them, and the covariances."""
+    weights = (weights / weights.sum(axis=1, keepdims=True))[..., None]
+    states = np.where(weights > 0, states, 0.0)
+    means = weights.swapaxes(1, 2) @ states
+    states -= means
+    return means[:, 0], states, (states * weights).swapaxes(1, 2) @ states
+
+
+def _beliefs(f: Filter) -> np.ndarray:
+    """The particles' mean and covariance at each stage but the first, or NaN once all have died."""
+    weights = np.repeat(f.recording.weights, np.diff(f.schedule.first_steps) + 1, axis=0)
+    means, _, covariances = _moments(from_lanes(f.recording.states[1:], f.plan.particles), weights)
+    rows, columns = np.tril_indices(f.plan.states)
+    return np.hstack([means, covariances[:, rows, columns]])
+
+
+def _tilts(f: Filter, system: System, beginnings: np.ndarray) -> np.ndarray:
+    """The slope of each later interval's weight in the state at its beginning, which should be 0.
+
+    A linearised model does not see that paths are lost at a bound, and this makes up for that.
+    """
+    lower, upper = np.array([(each.lower, each.upper) for each in system.states]).T
+    bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+    weights, count = f.recording.weights, f.plan.particles
+    resampled = f.log.sizes[:-1, None] < f.plan.resample_below * count
+    states = from_lanes(f.recording.states[beginnings], count)[..., bounded]
+    means, distances, covariances = _moments(states, np.where(resampled, 1.0, weights[:-1]))
+    room = np.minimum(np.abs(means - lower[bounded]), np.abs(upper[bounded] - means))
+    i = np.arange(len(bounded))
+    covariances[:, i, i] += _RIDGE * covariances[:, i, i] + (_ROOM * room) ** 2 + 1e-200
+    shifts = distances.swapaxes(1, 2) @ weights[1:, :, None]
+    tilts = np.zeros((len(beginnings), f.plan.states))
+    usable = np.isfinite(covariances).all(axis=(1, 2))
+    tilts[np.ix_(usable, bounded)] = np.linalg.solve(covariances[usable], shifts[usable])[..., 0]
+    return tilts
+
+
+@entry_point
+def _share_back(weights: np.ndarray, ancestors: np.ndarray) -> None:
+    """Mix each particle's weight with its descendants'."""
+    for row in range(len(weights) - 2, -1, -1):
+        for i in range(weights.shape[1]):
+            weights[row, i] *= 1 - _HINDSIGHT
+        for i in range(weights.shape[1]):
+            weights[row, ancestors[row, i]] += _HINDSIGHT * weights[row + 1, i]

@@ -6,7 +6,6 @@ import numpy as np
 
 # Slots of a particle, and of the totals over particles, that the loops read.
 LOG_WEIGHT, TWIST, STATE = 0, 1, 2
-BLUR = -1  # of a guide
 LARGEST, INVALID, SUM, SUM_OF_SQUARES = range(4)
 
 
@@ -40,6 +39,8 @@ class Kernels(NamedTuple):
     normalise: int
     guide_step: int
     guide_row: int
+    follow_step: int
+    follow_row: int
     sweeps: np.ndarray  # (sweep, 3): whether it is backward, its start and its advance
 
 
@@ -70,8 +71,9 @@ class Guidance(NamedTuple):
     The first stage's holds the initial normals.
     """
 
-    frozen: np.ndarray  # (stage, slot): the mean, then a triangle of the covariance
-    reference: np.ndarray  # the frozen one, refined for the present parameters
+    frozen: np.ndarray  # (stage, slot): the mean, a triangle of the covariance, and a tilt
+    frozen_means: np.ndarray  # (stage, state), in each lane if the lanes have their own guides
+    means: np.ndarray  # those, refined for the present parameters
     guides: np.ndarray  # (stage, slot): the look-ahead after each stage
     zeros: np.ndarray  # normals for following the guided mean
 
@@ -90,7 +92,7 @@ class Recording(NamedTuple):
     slots: np.ndarray  # (stage,): where in `states` each goes, or -1
     states: np.ndarray  # (slot, group, state, lane)
     ancestors: np.ndarray  # (row, particle)
-    beliefs: np.ndarray  # (stage, slot): their weighted mean and covariance
+    weights: np.ndarray  # (row, particle): before resampling
 
 
 class Filter(NamedTuple):

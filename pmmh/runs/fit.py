@@ -195,7 +195,7 @@ class Fitted:
         built = Estimator.build(
             self.problem, bridge, self.points(rng)[0], self.settings["particles"]
         )
-        return replace(built, refinements=self.settings["refinements"], blur=self.settings["blur"])
+        return replace(built, refinements=self.settings["refinements"])
 
     def choose(
         self, problem: Problem, rng: np.random.Generator, variance: float, most_work: float = 1e9

@@ -31,7 +31,7 @@ from pmmh.sampling.moves import Moves
 from pmmh.sampling.space import Space
 from pmmh.tuning.warmup import WarmChains
 
-ESTIMATOR_FIELDS = ("particles", "resample_below", "sort", "refinements", "blur")
+ESTIMATOR_FIELDS = ("particles", "resample_below", "sort", "refinements")
 SAMPLER_FIELDS = ("rho", "blocks", "thin")
 _RECORD_FIELDS: dict[str, int | slice] = {
     "log_likelihood": record.LOG_LIKELIHOOD,
@@ -85,7 +85,8 @@ def restore(stored: Archive, system: System, series: Series, bridge: Bridge | No
     )
     fits = arrays["reference"].shape == built.reference.shape
     reference = arrays["reference"] if fits else built.reference
-    estimator = replace(built, reference=reference, **header["estimator"])
+    settings = {name: header["estimator"][name] for name in ESTIMATOR_FIELDS}
+    estimator = replace(built, reference=reference, **settings)
     if chosen.get("lanes"):
         estimator = LaneEstimator.like(estimator, problem)
     sampler = Sampler(space, estimator, Approximation(problem), _moves(stored), **header["sampler"])

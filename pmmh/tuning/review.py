@@ -101,7 +101,7 @@ class Tuner:
         estimator, options = trial.estimator, self.options
         numbers = LANES * estimator.schedule.stages * estimator.program.guide_slots
         is_free = options.particles is None and options.thin is None and not self.wary
-        is_plain = estimator.is_guided and not estimator.refinements and not sampler.is_correlated
+        is_plain = estimator.is_guided and not sampler.is_correlated
         if not is_free or not is_plain or sampler.width > 1 or numbers > _MOST_LANE_NUMBERS:
             return trial
         # How much cheaper an independent draw has to become.

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pmmh.bridges import BUILT_IN, Bridge
-from pmmh.bridges.target import is_linear, locations_of
+from pmmh.bridges.predictors import locations_of
+from pmmh.bridges.target import is_linear
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
@@ -90,13 +91,6 @@ class Selection:
             if trial.variance > 0.7 * best.variance:
                 break
             best = trial
-        # A blurred guide has lighter tails, which a pilot hardly sees, so it may cost a little.
-        allowed = best.variance * (2.0 if self.wary else 1.25)
-        for blur in (1.4, 2.0) if best.variance > 0.1 else ():
-            trial = self._measure(replace(best.estimator, blur=blur))
-            if trial.variance > allowed:
-                break
-            best, allowed = trial, allowed * 0.7
         return best
 
     def _price(self, trial: Trial) -> float:

@@ -185,7 +185,6 @@ class WarmUp:
             "proposal": sampler.estimator.program.name,
             "particles": sampler.estimator.particles,
             "refinements": sampler.estimator.refinements,
-            "blur": sampler.estimator.blur,
             "lanes": isinstance(sampler.estimator, LaneEstimator),
             "rho": sampler.rho,
             "blocks": sampler.blocks or None,

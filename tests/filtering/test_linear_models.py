@@ -122,7 +122,9 @@ def test_particles_need_not_fill_their_vectors(name, particles):
 def test_guided_is_exact_on_a_linear_model_wherever_it_was_linearised(refinements):
     data = table("missing rows and cells")
     estimator, _, constants = estimator_for(data, "guided", 1)
-    estimator = replace(estimator, reference=estimator.reference + 3, refinements=refinements)
+    elsewhere = estimator.reference.copy()
+    elsewhere[:, : estimator.program.states] += 3
+    estimator = replace(estimator, reference=elsewhere, refinements=refinements)
     estimates = estimator.estimate(np.tile(constants, (20, 1)), np.random.default_rng(4))
     np.testing.assert_allclose(estimates, kalman(data).log_likelihood, atol=1e-8)
 

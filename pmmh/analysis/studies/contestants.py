@@ -124,9 +124,7 @@ class Contestant:
             advice = f"It needs {more if noisy else 'more draws'}."
             self.row.update(status="not converged", note=advice)
         if built := self._build(fitted, settings["particles"]):
-            self.estimator = replace(
-                built, refinements=settings["refinements"], blur=settings["blur"]
-            )
+            self.estimator = replace(built, refinements=settings["refinements"])
 
     def profile(self, at: Fitted) -> None:
         """Follow the filter through time, at draws from a posterior that all contestants share."""

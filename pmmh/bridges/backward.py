@@ -1,0 +1,102 @@
+"""The guide before a step or a row, from the guide after it; and the path that guides lead along.
+
+A guide's slope at the reference is meant to be the true slope, averaged over where the state may be
+given all the data. Its curvature errs on the flat side, which keeps the weights' tails light.
+"""
+
+import numpy as np
+
+from pmmh.bridges.conditioning import Conditioned
+from pmmh.bridges.guided import Guide
+from pmmh.bridges.predictors import is_gaussian, log_density_of, predictors_of
+from pmmh.bridges.sites import Belief, axes_of, fit_sites, off_the_bounds
+from pmmh.bridges.target import linearise
+from pmmh.bridges.volatility import noise_slopes
+from pmmh.compiler import linalg, ops
+from pmmh.compiler.equations import Equations
+from pmmh.compiler.jumps import after_row, after_row_jacobian
+from pmmh.compiler.ports import Port
+
+# In sds. A larger push on one step shows a reference that does not suit these parameters.
+_LARGEST_PUSH = 4.0
+
+
+def before_step(after: Guide, equations: Equations, step: Port, reference: Belief) -> Guide:
+    """Integrate over x' = x + Δt μ(x) + √Δt σ(x) w, linearised in x and w.
+
+    That is done at the reference x̄, and at the w with which the guide pushes it.
+    """
+    state, dt = off_the_bounds(equations.system, reference.mean), step["dt"]
+    point = equations.at(state, step["time"], step["covariates"])
+    one, noise = linalg.identity(len(state)), dt * point.volatility
+    spread = linalg.factorise(one + linalg.sandwich(after.matrix, noise), at_least_identity=True)
+    mean = point.state + dt * point.drift + noise @ after.tilt
+    whitened = spread.whiten(np.column_stack([after.matrix, after.value - after.matrix @ mean]))
+    matrix, residual = whitened[:, :-1], whitened[:, -1]
+
+    pull = residual @ matrix + after.tilt
+    pull = pull * ops.power(ops.maximum(pull @ noise @ pull * _LARGEST_PUSH**-2, 1.0), -0.5)
+    information = linalg.symmetric_product(matrix.T, matrix.T)
+    information = information - linalg.sandwich(information, reference.covariance)
+    stretch, tilt = noise_slopes(equations, point, pull, information)
+
+    transition = one + dt * (point.jacobian + stretch)
+    matrix = matrix @ transition
+    rows = np.column_stack([matrix, residual + matrix @ point.state])
+    return _guide_from(rows, after.tilt @ transition + dt * tilt, after, reference)
+
+
+def before_row(after: Guide, equations: Equations, row: Port, reference: Belief) -> Guide:
+    """Take in a row's observations, which come before its resets and events."""
+    system = equations.system
+    state = off_the_bounds(system, reference.mean)
+    point = equations.at(state, row["time"], row["covariates"])
+    stand_ins = linearise(equations, row, state, soft=True)
+    parts = []
+    for observation in system.observations:
+        if is_gaussian(observation, system):
+            y = stand_ins.part([system.columns.index(name) for name in observation.columns])
+            parts += [linalg.factorise(y.covariance).whiten(np.column_stack([y.matrix, y.value]))]
+        else:
+            gradients = [point.gradient(x) for x in predictors_of(observation, system)]
+            axes = axes_of(gradients, reference.covariance)
+            parts += [fit_sites(log_density_of(observation, equations, row), axes, reference.mean)]
+    jump = after_row_jacobian(equations, row, state)
+    offset = after_row(equations, row, point.state) - jump @ point.state
+    parts += [np.column_stack([after.matrix @ jump, after.value - after.matrix @ offset])]
+    # The interval's tilt becomes a row with that slope, which completes its Fisher information.
+    tilt = after.tilt @ jump
+    parts += [linalg.vector([*tilt, 1 + tilt @ point.state])]
+    rows = linalg.triangularise(np.vstack(parts), len(state))
+    return _guide_from(rows, 0 * tilt, after, reference)
+
+
+def _guide_from(rows: np.ndarray, tilt: np.ndarray, after: Guide, reference: Belief) -> Guide:
+    """A guide that is not finite gives way to none, and the steps before it start afresh."""
+    usable = ops.all_finite([*rows[:, -1], *rows.diagonal(), *tilt])
+    rows, tilt = ops.choose(usable, rows, 0.0), ops.choose(usable, tilt, 0.0)
+    matrix = rows[:, :-1]
+    return after._replace(
+        matrix=matrix, value=rows[:, -1], tilt=tilt, centre=matrix @ reference.mean
+    )
+
+
+def guided_mean(
+    guide: Guide, equations: Equations, step: Port, state: np.ndarray, frozen: Belief
+) -> np.ndarray:
+    """Where a guided step without noise ends. `frozen` is the frozen reference there.
+
+    This path stands for a mean over paths, so it keeps clear of a bound that most of them avoid.
+    """
+    system, dt, when = equations.system, step["dt"], (step["time"], step["covariates"])
+    mean = state + dt * equations.at(state, *when).drift
+    root = equations.at(off_the_bounds(system, state), *when).root
+    w = Conditioned(guide.guess_for(root), mean, ops.sqrt(dt) * root)
+    moved = mean + ops.sqrt(dt) * root @ w.draw(np.zeros(root.shape[1], dtype=object))
+    for i, (each, old) in enumerate(zip(system.states, frozen.mean, strict=True)):
+        sd = ops.sqrt(abs(frozen.covariance[i, i]))
+        if each.lower > -np.inf:
+            moved[i] = ops.maximum(moved[i], ops.minimum(old, each.lower + sd))
+        if each.upper < np.inf:
+            moved[i] = ops.minimum(moved[i], ops.maximum(old, each.upper - sd))
+    return ops.choose(ops.all_finite(moved), moved, frozen.mean)
