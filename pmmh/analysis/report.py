@@ -17,8 +17,9 @@ import numpy as np
 from pmmh.analysis.diagnosis.findings import FitWarning
 from pmmh.analysis.diagnosis.verdict import stored_or_new_findings
 from pmmh.analysis.figures.fits import filter_health, prior_posterior
-from pmmh.analysis.figures.forecasts import forecast, panels_of, plotting_times
+from pmmh.analysis.figures.forecasts import forecast, panels_of
 from pmmh.analysis.prediction.paths import predict
+from pmmh.analysis.prediction.times import plotting_times
 from pmmh.analysis.summary import summary_table
 from pmmh.model.display import html_fragment
 from pmmh.runs.fit import Fit, Fitted, load_fit
@@ -100,9 +101,11 @@ def _describe_data(fitted: Fitted) -> str:
     series = fitted.series
     first, last = map(series.clock.describe, series.times[[0, -1]])
     count = int((~np.isnan(series.values)).sum())
-    return (
-        f"{count:,} observed value{'s' * (count != 1)} in {series.source}, from {first} to {last}"
-    )
+    text = f"{count:,} observed value{'s' * (count != 1)} in {series.source}"
+    if censored := np.count_nonzero(series.censored):
+        text += f" ({censored:,} censored)"
+    others = "".join(f", with covariates from {each}" for each in set(series.sources.values()))
+    return f"{text}, from {first} to {last}{others}"
 
 
 def _parameters(fit: Fit, fitted: Fitted) -> list[dict[str, Any]]:
@@ -155,5 +158,6 @@ def _python(fitted: Fitted) -> str:
 
     tables = {key: value for key, value in fitted.system.tables.items() if value not in (None, {})}
     options = {k: v for k, v in fitted.settings["options"].items() if v not in (None, "auto")}
-    model, fit = call("pmmh.Model", [], tables), call("pmmh.sample", ["model", "data"], options)
+    inputs = ["model", "data", *["covariates=covariates"] * bool(fitted.series.sources)]
+    model, fit = call("pmmh.Model", [], tables), call("pmmh.sample", inputs, options)
     return f"model = {model}\nfit = {fit}"

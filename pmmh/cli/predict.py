@@ -7,8 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmmh.analysis.figures.forecasts import forecast, plotting_times
+from pmmh.analysis.figures.forecasts import forecast
 from pmmh.analysis.prediction.paths import predict
+from pmmh.analysis.prediction.times import (
+    last_time,
+    needs_whole_intervals,
+    plotting_times,
+    usual_spacing,
+)
 from pmmh.arguments import seed_number
 from pmmh.cli import inputs, outputs
 from pmmh.cli.console import say
@@ -65,12 +71,10 @@ def _times_until(fitted: Fitted, until: str | None) -> np.ndarray:
             f"--until {until} is before the end of the data, {clock.describe(times[-1])}. Give a "
             "later time, or choose times within the data with --times."
         )
-    gaps = np.diff(np.union1d(series.t0, times))
-    spacing = float(np.median(gaps)) if len(gaps) else 1.0
-    ahead = times[-1] + steps_within(end - times[-1], spacing, f"--until {until}")
-    if end - ahead[-1] > 1e-6 * spacing:
-        # An increment over part of an interval would look like a fall.
-        ahead = np.append(ahead, ahead[-1] + spacing if fitted.system.has_increments else end)
+    spacing, last = usual_spacing(fitted), last_time(fitted)
+    ahead = last + steps_within(max(end - last, 0), spacing, f"--until {until}")
+    if end - ahead[-1] > max(1e-6 * spacing, fitted.problem.grid.timeline.tolerance):
+        ahead = np.append(ahead, ahead[-1] + spacing if needs_whole_intervals(fitted) else end)
     return np.append(times, ahead[1:])
 
 

@@ -17,7 +17,7 @@ from pmmh.data.series import with_switches
 from pmmh.errors import DataError
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
-from pmmh.model import Model, system_of
+from pmmh.model import Model, model_from, system_of
 from pmmh.model.system import System
 from pmmh.runs.netcdf import load_netcdf
 from pmmh.sampling import workspace as record
@@ -138,7 +138,7 @@ def load_fit(path: str | os.PathLike) -> Fit:
 @functools.lru_cache(maxsize=8)
 def _model_from(text: str) -> Model:
     """Handing back the same model spares parsing it and tracing its kernels again."""
-    return Model(**json.loads(text))
+    return model_from(json.loads(text))
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,8 @@ def load_netcdf(file: Path, what: str) -> xr.DataTree:
     if not file.is_file():
         raise FileNotFoundError(f"{file}: there is no such {what}.")
     try:
-        return xr.load_datatree(file, engine="h5netcdf")
+        # In nanoseconds, xarray's default, dates reach only from 1678 to 2262.
+        dates = xr.coders.CFDatetimeCoder(time_unit="us")
+        return xr.load_datatree(file, engine="h5netcdf", decode_times=dates)
     except (OSError, ValueError, KeyError) as error:
         raise DataError(f"{file} is damaged, or is not a netCDF file: {error}") from None

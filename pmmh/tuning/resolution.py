@@ -57,19 +57,24 @@ def first_miss(forcing: Forcing, grid: Grid) -> Miss | None:
         if not area > 1e-9 * abs(level) * cells.sum():  # constant, but for rounding
             continue
         jumps = np.where(is_instant, changes, 0.0)
-        stepped = grid.widths * (values[starts] + by_step(changes - jumps) / 2)
-        errors = by_step(means * cells) - stepped
+        rises = by_step(changes - jumps)
+        lags = grid.widths * rises / 2
+        errors = by_step(means * cells) - grid.widths * values[starts] - lags
+        # What a rise loses by the lag, the fall makes good, but only if their steps are alike.
+        usual = np.sort([grid.widths.min(), grid.widths.max()] * np.array(rises.sum() / 2))
+        net = errors.sum() + lags.sum() - np.clip(lags.sum(), *usual)
         blips = by_step(np.abs(jumps) * is_inside) - np.abs(by_step(jumps * is_inside))
         if term.is_whole and blips.max() > 2 * _BLIP * np.ptp(values):
             return Miss(term, grid.times[np.argmax(blips > blips.max() / 2)])
-        if _is_too_much(errors / area, *((_NET, _GROSS) if term.is_whole else (_OF_A_PART,) * 2)):
+        most_net, most_gross = (_NET, _GROSS) if term.is_whole else (_OF_A_PART, _OF_A_PART)
+        if abs(net) > most_net * area or _lasts(errors, most_gross * area):
+            errors = errors + lags * (np.abs(errors).sum() < abs(net) / 2)
             return Miss(term, grid.times[np.argmax(np.abs(errors) > np.abs(errors).max() / 2)])
     return None
 
 
-def _is_too_much(errors: np.ndarray, net: float, gross: float) -> bool:
-    if abs(errors.sum()) > net:
-        return True
+def _lasts(errors: np.ndarray, gross: float) -> bool:
+    """Whether the errors that are not soon made good add up to more than `gross`."""
     if np.abs(errors).sum() <= gross:
         return False
     so_far = np.pad(np.append(0, np.cumsum(errors)), _DELAY, mode="edge")

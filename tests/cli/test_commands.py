@@ -236,3 +236,37 @@ def test_simulate_sorts_its_times(pmmh_command):
     shuffled = pmmh_command(line + "3,1,2")
     assert shuffled.status == 0
     assert shuffled.out == pmmh_command(line + "1:3").out
+
+
+DOSED = """
+t0 = 0
+states = { x = "size" }
+parameters = { k = "LogNormal(0, 1)" }
+covariates = { size = "step", rain = "step" }
+equations = { dx = "(rain - k * x) * dt + 0.1 * dW" }
+events = { dose = { column = "AMT", set = { x = "x + AMT" } } }
+observations = { y = "Normal(x, 0.1)" }
+"""
+INPUTS = "time,size,rain,AMT\n0,3,1,\n1.5,,2,4\n1.5,,,1\n2,,,6\n9,,2,8\n"
+
+
+@pytest.mark.parametrize("observed", ["x", "increment(x)"])
+def test_simulated_doses_are_fitted_as_the_same_problem(observed, pmmh_command):
+    Path("m.toml").write_text(DOSED.replace("Normal(x", f"Normal({observed}"))
+    Path("inputs.csv").write_text(INPUTS)
+    line = "simulate m.toml --set k=1 --times 1:4 --covariates inputs.csv --out y.csv --seed 1"
+    status, _, err = pmmh_command(line)
+    apart = "--covariates inputs.csv" * ("Give the fit the same --covariates" in err)
+    assert status == 0 and bool(apart) == (observed != "x")
+    status, out, _ = pmmh_command(f"check m.toml y.csv {apart}")
+    assert status == 0 and "dose: 3 times, from 1.5 to 2" in out and "warning" not in out
+    assert "amounts from 1 to" in out and "4 of 4 values lie within" in out
+
+
+def test_check_gives_doubts_in_its_result_too(pmmh_command):
+    Path("m.toml").write_text(DOSED.replace("rain - k", "where(1.1 < t < 1.11, rain, 0) - k"))
+    Path("inputs.csv").write_text(INPUTS)
+    Path("y.csv").write_text("id,time,y\n1,1,<2\n1,2,3\n2,1,2\n2,2,1\n")
+    status, out, err = pmmh_command("check m.toml y.csv --covariates inputs.csv --dt 0.5")
+    assert status == 0 and "1 of them censored" in out and 'column "rain" of inputs.csv' in out
+    assert len(err.splitlines()) == 2 and all(line in out for line in err.splitlines())

@@ -11,8 +11,9 @@ import xarray as xr
 from pmmh.analysis.figures.style import ACCENT, INK, MUTED, new_figure, plain
 from pmmh.analysis.figures.time_axis import label_time
 from pmmh.analysis.prediction.paths import predict
+from pmmh.analysis.prediction.times import plotting_times
 from pmmh.arguments import Seed
-from pmmh.errors import DataError, suggest
+from pmmh.errors import suggest
 from pmmh.model.system import Observation, System
 from pmmh.runs.fit import Fit, Fitted
 
@@ -20,9 +21,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AHEAD = "#d55e00"
-_PATHS, _TIMES = 1000, 120  # for a smooth picture
+_PATHS = 1000  # for a smooth picture
 _LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _NEW_DATA, _OUTER, _INNER = 0.13, 0.24, 0.32  # opacities
+_CENSORED = {-1: ("v", "Below this limit"), 1: ("^", "Above this limit")}
+_CENSORED_STYLE: dict[str, Any] = {"ls": "", "mec": INK, "mfc": "white", "mew": 0.9}
 
 
 class Panel(NamedTuple):
@@ -30,7 +33,7 @@ class Panel(NamedTuple):
 
     column: str | None
     state: str | None
-    accumulates: bool = False  # whether the column depends on an `increment`
+    accumulates: bool = False  # whether the column depends on an `increment` without a window
 
 
 def forecast(
@@ -75,35 +78,14 @@ def forecast(
         _draw_panel(ax, panel, fitted, prediction)
     label_time(axes, columns, fitted.series)
     ahead = fitted.series.clock.to_numbers(prediction["time"].to_numpy())[-1] > _last_seen(fitted)
-    _add_legend(figure, panels, ahead)
+    shown = np.isin(fitted.series.columns, [panel.column or "" for panel in panels])
+    _add_legend(figure, panels, ahead, _sides_in(fitted.series.censored[:, shown]))
     return figure
-
-
-def plotting_times(fitted: Fitted, until: Any = None) -> np.ndarray:
-    """Model times close enough for smooth curves."""
-    series = fitted.series
-    t0, last = series.t0, series.times[-1]
-    end = last if until is None else series.clock.to_numbers([until])[0]
-    if end < last:
-        raise DataError(
-            f"until = {series.clock.describe(end)} is before the end of the data, "
-            f"{series.clock.describe(last)}. Give a later time."
-        )
-    knots = np.union1d(t0, series.times)
-    if end > last and fitted.system.has_increments and len(knots) > 1:
-        # Counts since the previous time compare with the data's only at the data's spacing.
-        spacing = np.median(np.diff(knots))
-        ahead = last + spacing * np.arange(1, np.ceil((end - last) / spacing - 1e-9) + 1)
-    else:
-        ahead = np.linspace(last, end, int(_TIMES * (end - last) / (end - t0 or 1)) + 2)
-    pieces = max(int(_TIMES * (last - t0) / (end - t0 or 1)) // max(len(knots) - 1, 1), 1)
-    within = knots[:-1, None] + np.diff(knots)[:, None] * np.arange(pieces) / pieces
-    return np.unique(np.concatenate([within.ravel(), [last], ahead]))
 
 
 def panels_of(system: System) -> list[Panel]:
     names = {state.symbol: state.name for state in system.states if state.reset is None}
-    helpers = [state.symbol for state in system.states if state.reset is not None]
+    helpers = [x.symbol for x in system.states if x.reset is not None and x.over is None]
     panels = [
         Panel(column, names.get(centre), any(x.has(*helpers) for x in each.arguments))
         for each in system.observations
@@ -170,8 +152,13 @@ def _draw_panel(ax: Any, panel: Panel, fitted: Fitted, prediction: xr.Dataset) -
         if panel.state is None:
             _median(ax, labels[shown], levels[2], now)
         size = 4.5 if len(rows) <= 60 else 3 if len(rows) <= 300 else 1.5
-        values = series.values[:, series.columns.index(panel.column)]
-        ax.plot(rows, values, "o", color=INK, ms=size, mec="white", mew=size / 9, zorder=5)
+        column = series.columns.index(panel.column)
+        values, sides = series.values[:, column], series.censored[:, column]
+        plain_values = np.where(sides == 0, values, np.nan)
+        ax.plot(rows, plain_values, "o", color=INK, ms=size, mec="white", mew=size / 9, zorder=5)
+        for side in _sides_in(sides):
+            style = _CENSORED_STYLE | {"ms": max(1.3 * size, 3.5), "zorder": 5}
+            ax.plot(rows[sides == side], values[sides == side], marker=_CENSORED[side][0], **style)
     if panel.state is not None:
         levels = _quantiles(prediction["states"].sel(state=panel.state))
         _bands(ax, labels, levels, now, [_OUTER, _INNER])
@@ -186,6 +173,10 @@ def _draw_panel(ax: Any, panel: Panel, fitted: Fitted, prediction: xr.Dataset) -
     ax.grid(axis="y", color="#ececec", lw=0.7)
     ax.set_axisbelow(True)
     ax.margins(x=0.015)
+
+
+def _sides_in(censored: np.ndarray) -> list[int]:
+    return [side for side in _CENSORED if (censored == side).any()]
 
 
 def _parts(times: np.ndarray, now: Any) -> list[tuple[np.ndarray, str]]:
@@ -210,7 +201,7 @@ def _median(ax: Any, times: np.ndarray, values: np.ndarray, now: Any) -> None:
         ax.plot(times[part], values[part], color=colour, lw=1.5, solid_capstyle="butt")
 
 
-def _add_legend(figure: "Figure", panels: list[Panel], ahead: bool) -> None:
+def _add_legend(figure: "Figure", panels: list[Panel], ahead: bool, sides: list[int]) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -218,10 +209,17 @@ def _add_legend(figure: "Figure", panels: list[Panel], ahead: bool) -> None:
     data = "New data, 95%" if all(p.state for p in panels) else "New data, 50% and 95%"
     entries = [
         (has_data, "Data", Line2D([], [], color=INK, marker="o", ms=4, ls="")),
+        *(
+            (side in sides, label, Line2D([], [], marker=marker, ms=5, **_CENSORED_STYLE))
+            for side, (marker, label) in _CENSORED.items()
+        ),
         (True, "Median", Line2D([], [], color=ACCENT)),
         (has_states, "State, 50% and 95%", Patch(color=ACCENT, alpha=0.45, lw=0)),
         (has_data, data, Patch(color=ACCENT, alpha=_NEW_DATA, lw=0)),
         (ahead, "Forecast", Patch(color=_AHEAD, alpha=0.45, lw=0)),
     ]
     _, labels, handles = zip(*(entry for entry in entries if entry[0]), strict=True)
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
+    across = len(labels) if len(labels) <= 5 else 4
+    figure.legend(
+        handles, labels, loc="outside upper center", ncols=across, frameon=False, fontsize=9
+    )

@@ -113,6 +113,8 @@ def to_numbers(cells: Sequence[Any], decimal: str, place: Place) -> np.ndarray:
     advice = "If the value is missing, leave the cell empty or write NA."
     if split_limit(cells[row])[1]:
         advice = "Only an observation can be censored."
+    elif str(cells[row]).endswith("(never calculated)"):
+        advice = "Open the workbook in a spreadsheet program, recalculate it and save it."
     elif _BELOW_A_LIMIT.fullmatch(str(cells[row]).strip()):
         advice += " If it is below a limit of detection, write that limit, as in <0.1."
     raise DataError(f"{place(row)}: {quote(cells[row])} is not a number. {advice}")

@@ -1,6 +1,8 @@
 """An xlsx workbook -> the rows of one sheet."""
 
+import re
 import warnings
+from datetime import time as time_of_day
 from io import BytesIO
 from typing import Any
 from zipfile import ZipFile
@@ -9,6 +11,9 @@ from pmmh import limits
 from pmmh.data.files.layout import Row, find_header, is_value
 from pmmh.data.files.names import listing, matches
 from pmmh.errors import DataError, suggest
+
+# XlsxWriter and its kin store 0 for a formula's result, and leave the work to the next program.
+_NOT_CALCULATED = re.compile(rb"""(fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false))""")
 
 
 def read_sheet(
@@ -45,18 +50,21 @@ def _read_sheets(content: bytes, source: str, sheet: str | int | None) -> dict[s
 
     with ZipFile(BytesIO(content)) as archive:
         size = sum(each.file_size for each in archive.infolist())
-    if size > limits.DATA_FILE_BYTES:
-        raise DataError(
-            f"{source}: the workbook unpacks to {size:,} bytes, above the limit of "
-            f"{limits.DATA_FILE_BYTES:,}. Save only the rows and columns that you need, as CSV."
-        )
+        if size > limits.DATA_FILE_BYTES:
+            raise DataError(
+                f"{source}: the workbook unpacks to {size:,} bytes, above the limit of "
+                f"{limits.DATA_FILE_BYTES:,}. Save only the rows and columns that you need, as CSV."
+            )
+        # openpyxl reports the first of these marks for any workbook, so the text is searched.
+        parts = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+        is_raw = any(_NOT_CALCULATED.search(archive.read(name)) for name in parts)
     book = load_workbook(BytesIO(content), read_only=True, data_only=True)
     if sheet is None:
         names = [each.title for each in book.worksheets if each.sheet_state == "visible"]
     else:
         names = [_choose([each.title for each in book.worksheets], sheet, source)]
     formulas = load_workbook(BytesIO(content), read_only=True)
-    return {name: _rows(book[name], formulas[name]) for name in names}
+    return {name: _rows(book[name], formulas[name], is_raw) for name in names}
 
 
 def _choose(names: list[str], sheet: str | int, source: str) -> str:
@@ -72,18 +80,18 @@ def _choose(names: list[str], sheet: str | int, source: str) -> str:
     return names[found[0]]
 
 
-def _rows(sheet: Any, formulas: Any) -> list[Row]:
+def _rows(sheet: Any, formulas: Any, is_raw: bool) -> list[Row]:
     from openpyxl.cell.read_only import ReadOnlyCell
 
     sheet.reset_dimensions()  # Some programs state them wrongly.
-    rows, has_blanks = [], False
+    rows, is_suspect = [], False
     for number, cells in enumerate(sheet.iter_rows(), 1):
         rows.append(Row(number, [_cell(cell.value) for cell in cells]))
-        has_blanks = has_blanks or any(
-            isinstance(cell, ReadOnlyCell) and cell.value is None for cell in cells
+        is_suspect = is_suspect or any(
+            isinstance(cell, ReadOnlyCell) and _may_lack_result(cell, is_raw) for cell in cells
         )
-    if has_blanks:
-        _show_uncalculated(rows, sheet, formulas)
+    if is_suspect:
+        _show_uncalculated(rows, sheet, formulas, is_raw)
     rows = [row for row in rows if any(cell != "" for cell in row.cells)]
     width = max((len(row.cells) for row in rows), default=0)
     if 8 * width * len(rows) > limits.DATA_FILE_BYTES:
@@ -94,13 +102,30 @@ def _rows(sheet: Any, formulas: Any) -> list[Row]:
     return [Row(row.number, row.cells[margin:] + [""] * (width - len(row.cells))) for row in rows]
 
 
-def _show_uncalculated(rows: list[Row], sheet: Any, formulas: Any) -> None:
-    """Put in the text of formulas that were saved without a result, lest they pass for missing."""
+def _may_lack_result(cell: Any, is_raw: bool) -> bool:
+    if cell.value is None:
+        return cell.data_type == "n"
+    return is_raw and cell.value in (0, time_of_day())  # 0 in a date's format is read as midnight
+
+
+def _show_uncalculated(rows: list[Row], sheet: Any, formulas: Any, is_raw: bool) -> None:
+    """Put in the text of formulas that were saved without a result, lest they pass for data."""
     formulas.reset_dimensions()
+    zeros, calculated = [], set()
     for row, results, cells in zip(rows, sheet.iter_rows(), formulas.iter_rows(), strict=True):
         for position, (result, cell) in enumerate(zip(results, cells, strict=True)):
-            if cell.data_type == "f" and result.value is None and result.data_type == "n":
-                row.cells[position] = f"{cell.value} (never calculated)"
+            if cell.data_type != "f":
+                continue
+            text = f"{getattr(cell.value, 'text', cell.value)} (never calculated)"
+            if not _may_lack_result(result, is_raw):
+                calculated.add(position)
+            elif result.value is None:
+                row.cells[position] = text
+            else:
+                zeros.append((row, position, text))
+    for row, position, text in zeros:
+        if position not in calculated:  # beside other results, 0 is one too
+            row.cells[position] = text
 
 
 def _cell(value: Any) -> Any:

@@ -1,5 +1,7 @@
+import re
 from datetime import datetime
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import openpyxl
@@ -209,3 +211,25 @@ def test_published_files_work_unedited(published, clean, make_system):
     for series in align(system, path), align(system, read_data(path)):
         np.testing.assert_equal(series.times, expected.index.values)
         np.testing.assert_equal(series.values, expected.values)
+
+
+@pytest.mark.parametrize(("results", "is_calculated"), [((0, 0), False), ((0, 4), True)])
+def test_zeros_that_stand_in_for_results(results, is_calculated, tmp_path, make_system):
+    """XlsxWriter stores 0 for each formula, and asks the next program to calculate them."""
+    from openpyxl import Workbook
+
+    book, plain, path = Workbook(), tmp_path / "plain.xlsx", tmp_path / "book.xlsx"
+    for row in ["time", "y"], [1, "=A2*4-4"], [2, "=A3*4-4"]:
+        book.active.append(row)
+    book.save(plain)
+    with ZipFile(plain) as old, ZipFile(path, "w") as new:
+        for name in old.namelist():
+            text = old.read(name)
+            for each in results:
+                text = re.sub(rb"<v ?/>|<v></v>", b"<v>%d</v>" % each, text, count=1)
+            new.writestr(name, text)
+    if is_calculated:
+        assert align(make_system(), path).values.T.tolist() == [[0, 4]]
+    else:
+        with pytest.raises(DataError, match=r"row 2.*never calculated.*recalculate"):
+            align(make_system(), path)
