@@ -1,6 +1,10 @@
 """Sizes past which input is refused at once. All are well above real use."""
 
 MODEL_FILE_BYTES = 1_000_000
+SBML_FILE_BYTES = 10_000_000
+SBML_ELEMENTS = 100_000  # and as many in its formulas, with their functions written out
+SBML_FORMULA_ELEMENTS = 2_000
+SBML_DEPTH = 100
 DATA_FILE_BYTES = 200_000_000
 EXPRESSION_CHARACTERS = 5_000
 EXPRESSION_DEPTH = 50

@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
-from pmmh.model import builtin_names, builtin_text
+from pmmh.model import builtin_names, builtin_text, model_text
 
 
 def run(given: Namespace) -> None:
     if given.name is not None:
-        print(builtin_text(given.name), end="")
+        print(model_text(given.name), end="")
         return
     width = max(map(len, builtin_names()))
     for name in builtin_names():

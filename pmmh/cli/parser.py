@@ -97,11 +97,11 @@ def _check(parser: Parser) -> None:
 
 
 def _models(parser: Parser) -> None:
-    parser.add_argument("name", metavar="NAME", nargs="?", help="the model to print")
+    parser.add_argument("name", metavar="NAME", nargs="?", help="a built-in name, or an SBML file")
 
 
 def _model(parser: Parser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a TOML file, or a built-in name")
+    parser.add_argument("model", metavar="MODEL", help="a TOML or SBML file, or a built-in name")
     _pairs(parser, "--set", "give a parameter a fixed value, or another prior")
     parser.add_argument("--dt", type=float, help="the largest Euler step, in place of the model's")
     _seed(parser)

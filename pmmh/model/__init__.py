@@ -1,7 +1,7 @@
 """From text to states, drift, volatility, observations and priors."""
 
 from pmmh.model.build import on_clock, with_censoring
-from pmmh.model.files import builtin_names, builtin_text, load_model
+from pmmh.model.files import builtin_names, builtin_text, load_model, model_text
 from pmmh.model.model import Model, model_from, system_of
 from pmmh.model.parameters import check_parameters
 
@@ -12,6 +12,7 @@ __all__ = [
     "check_parameters",
     "load_model",
     "model_from",
+    "model_text",
     "on_clock",
     "system_of",
     "with_censoring",

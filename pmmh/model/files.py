@@ -12,6 +12,7 @@ from pmmh.errors import ModelError, suggest
 from pmmh.model import foreign
 from pmmh.model.messages import choose, located, quote
 from pmmh.model.model import Model, build_model
+from pmmh.model.sbml import model_file_from
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -27,7 +28,7 @@ def load_model(source: str | os.PathLike[str]) -> Model:
     Parameters
     ----------
     source : str or path
-        A built-in name such as "lotka_volterra", or the path of a TOML file.
+        A built-in name such as "lotka_volterra", or the path of a TOML or SBML file.
 
     Returns
     -------
@@ -43,10 +44,17 @@ def load_model(source: str | os.PathLike[str]) -> Model:
     if isinstance(source, str) and source in builtin_names():
         return build_model(_parse(builtin_text(source)), source)
     path = Path(source)
-    content = _read(path)
-    with located(path.name):
-        description = _parse(_decode(content))
-    return build_model(description, path.name)
+    return _build(_text_of(path), path.name)
+
+
+def model_text(source: str) -> str:
+    """The model file of a built-in name or a path. SBML is translated into one."""
+    path = Path(source)
+    if source in builtin_names() or not (path.suffix or path.is_file()):
+        return builtin_text(source)
+    text = _text_of(path)
+    _build(text, path.name)
+    return text
 
 
 def builtin_names() -> list[str]:
@@ -63,12 +71,38 @@ def builtin_text(name: str) -> str:
     return (models.FOLDER / f"{name}.toml").read_text(encoding="utf-8")
 
 
+def _build(text: str, source: str) -> Model:
+    with located(source):
+        description = _parse(text)
+    return build_model(description, source)
+
+
+def _text_of(path: Path) -> str:
+    content = _read(path)
+    text, size = _decode(content), len(content)
+    with located(path.name):
+        if path.suffix.lower() in (".xml", ".sbml") or re.match(r"\s*<(\?xml|!|(\w+:)?sbml)", text):
+            if size > limits.SBML_FILE_BYTES:
+                raise ModelError(
+                    f"an SBML file may have at most {limits.SBML_FILE_BYTES:,} bytes. "
+                    "Export it without its annotations."
+                )
+            text = model_file_from(text, path.name)
+            size = len(text)
+        if size > limits.MODEL_FILE_BYTES:
+            raise ModelError(
+                f"a model file may have at most {limits.MODEL_FILE_BYTES:,} bytes. "
+                "Is this the data file?"
+            )
+    return text
+
+
 def _read(path: Path) -> bytes:
     try:
         with path.expanduser().open("rb") as file:
-            content = file.read(limits.MODEL_FILE_BYTES + 1)
+            return file.read(limits.SBML_FILE_BYTES + 1)
     except FileNotFoundError:
-        nearby = [str(each) for each in path.parent.glob("*.toml")]
+        nearby = [str(each) for x in ("*.toml", "*.xml") for each in path.parent.glob(x)]
         hint = suggest(str(path), [*builtin_names(), *nearby])
         raise ModelError(
             f"there is no model file or built-in model {quote(str(path))}."
@@ -79,12 +113,6 @@ def _read(path: Path) -> bytes:
         raise ModelError(
             f"cannot read {quote(str(path))}: {reason}. Give the path of a TOML file."
         ) from None
-    if len(content) > limits.MODEL_FILE_BYTES:
-        raise ModelError(
-            f"{path.name}: a model file may have at most {limits.MODEL_FILE_BYTES:,} bytes. "
-            "Is this the data file?"
-        )
-    return content
 
 
 def _decode(content: bytes) -> str:

@@ -1,0 +1,130 @@
+"""An SBML document to the tables of a model."""
+
+from typing import Any
+
+import libsbml
+
+from pmmh import limits
+from pmmh.errors import ModelError
+from pmmh.model.distributions import read_observation
+from pmmh.model.expressions import define
+from pmmh.model.messages import quote, shorten
+from pmmh.model.sbml.draft import Draft
+from pmmh.model.sbml.events import add_events
+from pmmh.model.sbml.quantities import Quantities, unused
+from pmmh.model.sbml.reactions import add_reactions
+from pmmh.model.sbml.terms import call, entry_for, text
+from pmmh.model.scope import Kind, Scope
+
+SMALLEST_COUNT = 0.1  # an amount above 0 and below this is hardly a number of molecules
+_COUNTS = ("", "item", "dimensionless")  # units
+
+
+def translate(xml: str) -> Draft:
+    document = libsbml.readSBMLFromString(xml)  # owns the memory of all its parts
+    model = _model_of(document)
+    _refuse_the_unsupported(model)
+    quantities, draft = Quantities(model), Draft(model.getId())
+    if not 0 < len(quantities.states) <= limits.STATES:
+        raise ModelError(
+            f"it has {len(quantities.states):,} species and other quantities that change, and a "
+            f"model needs from 1 to {limits.STATES}."
+        )
+    reacting = add_reactions(quantities, draft)
+    add_events(model.getListOfEvents(), quantities, draft)
+    for table in ("states", "parameters", "definitions"):
+        draft.tables[table] = {x: entry_for(y) for x, y in getattr(quantities, table).items()}
+    for name, rate in quantities.rates.items():
+        draft.tables["equations"][f"d{name}"] = text(call("*", rate, "dt"))
+    _add_observations(quantities, draft)
+    _doubt_the_amounts([x for x in quantities.species if x in reacting], model, quantities, draft)
+    for id, name in quantities.names.items():
+        if name != id:
+            draft.notes.append(f"The name {id} is reserved, so it is {name} here.")
+    return draft
+
+
+def _model_of(document: Any) -> Any:
+    if document.getLevel() not in (2, 3):
+        raise ModelError(
+            f"SBML level {document.getLevel()} is not supported. Export it as level 3."
+        )
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isError() or error.isFatal():
+            # libsbml ends a message with what is particular to this file.
+            detail = error.getMessage().strip().splitlines()[-1]
+            detail = "" if detail.startswith("Reference:") else f" {shorten(detail, 300)}"
+            raise ModelError(
+                f"not valid SBML, at line {error.getLine()}: "
+                f"{error.getShortMessage().rstrip('.')}.{detail}"
+            )
+    if document.getModel() is None:
+        raise ModelError("the file has no model.")
+    return document.getModel()
+
+
+def _refuse_the_unsupported(model: Any) -> None:
+    for kind, elements in (
+        ("algebraic rule", [each for each in model.getListOfRules() if each.isAlgebraic()]),
+        ("constraint", model.getListOfConstraints()),
+    ):
+        for each in elements:
+            formula = libsbml.formulaToL3String(each.getMath()) or ""
+            raise ModelError(f"the {kind} {quote(formula)} is not supported. Remove it.")
+    for each in (model, *model.getListOfSpecies()):
+        if each.isSetConversionFactor():
+            raise ModelError(
+                f"the conversion factor {quote(each.getConversionFactor())} is not supported. "
+                "Multiply the stoichiometries by it."
+            )
+
+
+def _add_observations(quantities: Quantities, draft: Draft) -> None:
+    scope = Scope()
+    kinds = {"states": Kind.STATE, "parameters": Kind.PARAMETER, "definitions": None}
+    for table, kind in kinds.items():
+        for name in draft.tables[table]:
+            scope.declare(name, table, kind)
+    define(draft.tables["definitions"], scope)
+    for id in quantities.species:
+        column = unused(id, quantities.species) if id == "time" else id
+        name = quantities.names[id]
+        observation = f"Exact({name})"
+        try:
+            read_observation(column, observation, scope)
+        except ModelError:
+            draft.doubts.append(
+                f"The species {quote(id)} has no observation, since Exact needs a rule that is "
+                f'linear in the states. Observe it with noise: "Normal({name}, 1)".'
+            )
+        else:
+            draft.tables["observations"][column] = observation
+
+
+def _doubt_the_amounts(ids: list[str], model: Any, quantities: Quantities, draft: Draft) -> None:
+    amounts = {id: quantities.value(quantities.names[id]) for id in ids}
+    units = {id: _unit(quantities.species[id], model) for id in ids}
+    if measured := [id for id in ids if units[id] not in _COUNTS]:
+        problem = f"The amount of {quote(measured[0])} has the unit {quote(units[measured[0]])}"
+    elif small := [id for id in ids if 0 < amounts[id] < SMALLEST_COUNT]:
+        problem = f"The amount of {quote(small[0])} starts at {amounts[small[0]]:.3g}"
+    else:
+        return
+    draft.doubts.append(
+        f"{problem}, but the noise of reactions assumes counts of molecules. Unless the numbers "
+        "are counts, the noise is wrong: convert the amounts and the rates."
+    )
+
+
+def _unit(species: Any, model: Any) -> str:
+    """The kind of unit that the amount is in, such as "mole", or nothing if the file is silent."""
+    unit = species.getSubstanceUnits() or model.getSubstanceUnits()
+    unit = unit or ("substance" if model.getLevel() == 2 else "")
+    if (definition := model.getUnitDefinition(unit) if unit else None) is None:
+        return "mole" if unit == "substance" else unit  # as level 2 defines it
+    for each in definition.getListOfUnits():
+        if (kind := libsbml.UnitKind_toString(each.getKind())) not in _COUNTS:
+            return kind
+        if each.getScale() != 0 or each.getMultiplier() != 1:
+            return unit  # thousands of items, say
+    return "item"
