@@ -1,3 +1,4 @@
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +18,12 @@ def test_a_script_runs_from_any_folder(script, tmp_path):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     assert done.stdout.strip()
+
+
+def test_london_has_the_published_likelihood():
+    """The room is for the diffusion in place of whole numbers. The filters' error is about 0.1."""
+    example = runpy.run_path(str(EXAMPLES / "london.py"))
+    assert example["log_likelihood"]() == pytest.approx(-3804.9, abs=2)
 
 
 def test_the_lynx_and_hares_fit_healthily_with_defaults():
