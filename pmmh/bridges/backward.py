@@ -8,6 +8,7 @@ import numpy as np
 
 from pmmh.bridges.conditioning import Conditioned
 from pmmh.bridges.guided import Guide
+from pmmh.bridges.outliers import Aim, heavy_tailed
 from pmmh.bridges.predictors import is_gaussian, log_density_of, predictors_of
 from pmmh.bridges.sites import Belief, axes_of, fit_sites, off_the_bounds
 from pmmh.bridges.target import linearise
@@ -32,7 +33,15 @@ def before_step(after: Guide, equations: Equations, step: Port, reference: Belie
     spread = linalg.factorise(one + linalg.sandwich(after.matrix, noise), at_least_identity=True)
     mean = point.state + dt * point.drift + noise @ after.tilt
     whitened = spread.whiten(np.column_stack([after.matrix, after.value - after.matrix @ mean]))
-    matrix, residual = whitened[:, :-1], whitened[:, -1]
+    # What an aim has in common with the later data is taken out of it.
+    aims, usual = [], [whitened]
+    for aim in after.aims:
+        shared = whitened[:, :-1] @ (noise @ aim.slopes)
+        own = linalg.vector([*aim.slopes, aim.value - aim.slopes @ mean]) - shared @ whitened
+        variance = aim.spread + ops.maximum(aim.slopes @ noise @ aim.slopes - shared @ shared, 0.0)
+        aims.append(aim._replace(slopes=own[:-1], value=own[-1], spread=variance))
+        usual.append(own * ops.power(variance + aim.usual, -0.5))
+    matrix, residual = np.vstack(usual)[:, :-1], np.vstack(usual)[:, -1]
 
     pull = residual @ matrix + after.tilt
     pull = pull * ops.power(ops.maximum(pull @ noise @ pull * _LARGEST_PUSH**-2, 1.0), -0.5)
@@ -41,9 +50,10 @@ def before_step(after: Guide, equations: Equations, step: Port, reference: Belie
     stretch, tilt = noise_slopes(equations, point, pull, information)
 
     transition = one + dt * (point.jacobian + stretch)
-    matrix = matrix @ transition
-    rows = np.column_stack([matrix, residual + matrix @ point.state])
-    return _guide_from(rows, after.tilt @ transition + dt * tilt, after, reference)
+    matrix = whitened[:, :-1] @ transition
+    rows = np.column_stack([matrix, whitened[:, -1] + matrix @ point.state])
+    aims = [_moved(aim, transition, -transition @ point.state) for aim in aims]
+    return _guide_from(rows, after.tilt @ transition + dt * tilt, aims, reference)
 
 
 def before_row(after: Guide, equations: Equations, row: Port, reference: Belief) -> Guide:
@@ -52,33 +62,41 @@ def before_row(after: Guide, equations: Equations, row: Port, reference: Belief)
     state = off_the_bounds(system, reference.mean)
     point = equations.at(state, row["time"], row["covariates"])
     stand_ins = linearise(equations, row, state, soft=True)
-    parts = []
+    parts, aims = [], []
     for observation in system.observations:
         if is_gaussian(observation, system):
             y = stand_ins.part([system.columns.index(name) for name in observation.columns])
             parts += [linalg.factorise(y.covariance).whiten(np.column_stack([y.matrix, y.value]))]
-        else:
-            gradients = [point.gradient(x) for x in predictors_of(observation, system)]
-            axes = axes_of(gradients, reference.covariance)
-            parts += [fit_sites(log_density_of(observation, equations, row), axes, reference.mean)]
+            continue
+        gradients = [point.gradient(x) for x in predictors_of(observation, system)]
+        axes = axes_of(gradients, reference.covariance)
+        sites = fit_sites(log_density_of(observation, equations, row), axes, reference.mean)
+        if observation in heavy_tailed(system):  # an aim takes the place of its location's site
+            i, sites = system.columns.index(observation.columns[0]), sites[1:]
+            aims += [Aim.at_row(observation, point, row["value"][i], row["seen"][i] > 0, reference)]
+        parts += [sites]
     jump = after_row_jacobian(equations, row, state)
     offset = after_row(equations, row, point.state) - jump @ point.state
     parts += [np.column_stack([after.matrix @ jump, after.value - after.matrix @ offset])]
+    parts += [_moved(aim, jump, offset).site(reference) for aim in after.aims]
     # The interval's tilt becomes a row with that slope, which completes its Fisher information.
     tilt = after.tilt @ jump
     parts += [linalg.vector([*tilt, 1 + tilt @ point.state])]
     rows = linalg.triangularise(np.vstack(parts), len(state))
-    return _guide_from(rows, 0 * tilt, after, reference)
+    return _guide_from(rows, 0 * tilt, aims, reference)
 
 
-def _guide_from(rows: np.ndarray, tilt: np.ndarray, after: Guide, reference: Belief) -> Guide:
+def _moved(aim: Aim, matrix: np.ndarray, offset: np.ndarray) -> Aim:
+    """An aim at matrix @ x + offset, as one at x."""
+    return aim._replace(slopes=aim.slopes @ matrix, value=aim.value - aim.slopes @ offset)
+
+
+def _guide_from(rows: np.ndarray, tilt: np.ndarray, aims: list[Aim], reference: Belief) -> Guide:
     """A guide that is not finite gives way to none, and the steps before it start afresh."""
     usable = ops.all_finite([*rows[:, -1], *rows.diagonal(), *tilt])
     rows, tilt = ops.choose(usable, rows, 0.0), ops.choose(usable, tilt, 0.0)
-    matrix = rows[:, :-1]
-    return after._replace(
-        matrix=matrix, value=rows[:, -1], tilt=tilt, centre=matrix @ reference.mean
-    )
+    matrix, not_yet_known = rows[:, :-1], np.zeros(len(tilt))
+    return Guide(matrix, rows[:, -1], tilt, matrix @ reference.mean, not_yet_known, aims)
 
 
 def guided_mean(
@@ -91,7 +109,8 @@ def guided_mean(
     system, dt, when = equations.system, step["dt"], (step["time"], step["covariates"])
     mean = state + dt * equations.at(state, *when).drift
     root = equations.at(off_the_bounds(system, state), *when).root
-    w = Conditioned(guide.guess_for(root), mean, ops.sqrt(dt) * root)
+    guess = guide.guess_for(root, [aim.usual for aim in guide.aims])
+    w = Conditioned(guess, mean, ops.sqrt(dt) * root)
     moved = mean + ops.sqrt(dt) * root @ w.draw(np.zeros(root.shape[1], dtype=object))
     for i, (each, old) in enumerate(zip(system.states, frozen.mean, strict=True)):
         sd = ops.sqrt(abs(frozen.covariance[i, i]))

@@ -4,12 +4,14 @@ Linearised around a reference path, the model gives the later data a Gaussian li
 backward information filter (`backward.py`) finds it for every step, once for all particles.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pmmh.bridges.conditioning import Guess
 from pmmh.bridges.interface import Bridge, Step
+from pmmh.bridges.outliers import Aim
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.trace import Scalar
 
@@ -41,29 +43,47 @@ class Guide(NamedTuple):
     tilt: np.ndarray
     centre: np.ndarray  # matrix @ x on the reference path
     inverse_noise: np.ndarray  # 1 / the variance that matrix @ x gains there in a unit of time
+    aims: list[Aim]  # the coming values with heavy-tailed errors, which the rest leaves out
 
     @property
     def guess(self) -> Guess:
-        return Guess(self.matrix, self.value, np.ones(len(self.value), dtype=object), self.tilt)
+        """The guess on the reference path."""
+        precisions = [1 / (aim.spread + aim.usual) for aim in self.aims]
+        return self._with_aims(self.value, np.ones(len(self.value), dtype=object), precisions)
 
-    def noise(self, root: np.ndarray) -> np.ndarray:
-        """The variance that each entry of matrix @ x gains in a unit of time."""
-        effect = self.matrix @ root
-        return (effect * effect).sum(axis=1) + _NO_NOISE
-
-    def guess_for(self, root: np.ndarray) -> Guess:
-        """The guess for a particle whose volatility has this `root`."""
-        variances = self._relative_variances(root)
+    def guess_for(self, root: np.ndarray, errors: Sequence[Scalar]) -> Guess:
+        """For a particle whose volatility has this `root`, and these variances for the aims."""
+        variances = _relative_noise(self.matrix, self.inverse_noise, root)
         sds = linalg.vector(map(ops.sqrt, variances))
         value = self.centre + (self.value - self.centre) * (0.5 + 0.5 * sds)
-        return Guess(self.matrix, value, 2 / (sds + variances), self.tilt)
+        precisions = [
+            1 / (aim.spread * _relative_noise(aim.slopes, aim.inverse_noise, root) + error)
+            for aim, error in zip(self.aims, errors, strict=True)
+        ]
+        return self._with_aims(value, 2 / (sds + variances), precisions)
 
     def log_likelihood(self, state: np.ndarray, root: np.ndarray) -> Scalar:
-        sds = linalg.vector(map(ops.sqrt, self._relative_variances(root)))
+        sds = linalg.vector(map(ops.sqrt, _relative_noise(self.matrix, self.inverse_noise, root)))
         # The noise at a row may need a covariate that only the steps have.
         shares = ops.choose(ops.all_finite(sds), 2 / (1 + sds), 1.0)
         residual = self.value - self.centre - (self.matrix @ state - self.centre) * shares
-        return self.tilt @ state - 0.5 * (residual @ residual)
+        aims = sum(aim.rungs(state).log_total for aim in self.aims)
+        return self.tilt @ state - 0.5 * (residual @ residual) + aims
 
-    def _relative_variances(self, root: np.ndarray) -> np.ndarray:
-        return self.noise(root) * (_PERSISTENCE * self.inverse_noise) + (1 - _PERSISTENCE)
+    def _with_aims(self, value: np.ndarray, precision: np.ndarray, more: list[Scalar]) -> Guess:
+        return Guess(
+            np.vstack([self.matrix, *(aim.slopes for aim in self.aims)]),
+            linalg.vector([*value, *(aim.value for aim in self.aims)]),
+            linalg.vector([*precision, *more]),
+            self.tilt,
+        )
+
+
+def noise_along(matrix: np.ndarray, root: np.ndarray) -> Scalar:
+    """The variance that each entry of matrix @ x gains in a unit of time."""
+    effect = matrix @ root
+    return (effect * effect).sum(axis=-1) + _NO_NOISE
+
+
+def _relative_noise(matrix: np.ndarray, inverse_noise: Scalar, root: np.ndarray) -> Scalar:
+    return noise_along(matrix, root) * (_PERSISTENCE * inverse_noise) + (1 - _PERSISTENCE)

@@ -108,7 +108,11 @@ def parabola(levels: Iterable[Scalar]) -> tuple[Scalar, Scalar]:
     sides = [-2 / _FAR**2 * x for x in (far_left + slope * _FAR, far_right - slope * _FAR)]
     skew = ops.clip(sides[0] - sides[1], -_MOST_SKEW, _MOST_SKEW)
     slope = slope + skew * (_FAR / 4)  # its mean over the belief
-    curvature = ops.minimum(*sides) + _STEEP_SHARE * abs(skew)
-    root = ops.sqrt(ops.maximum(curvature, (slope * (1 / _FURTHEST_PEAK)) ** 2 + _LEAST_CURVATURE))
+    return site_from(slope, ops.minimum(*sides) + _STEEP_SHARE * abs(skew), _LEAST_CURVATURE)
+
+
+def site_from(slope: Scalar, curvature: Scalar, least: float) -> tuple[Scalar, Scalar]:
+    """r and p in −½ (p − r ξ)², with this slope at 0 and at least this curvature; or zeros."""
+    root = ops.sqrt(ops.maximum(curvature, (slope * (1 / _FURTHEST_PEAK)) ** 2 + least))
     usable = (root > 0) & (root < np.inf)
     return ops.where(usable, root, 0.0), ops.where(usable, slope / root, 0.0)

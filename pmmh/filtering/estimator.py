@@ -86,6 +86,7 @@ class Estimator:
         program, schedule = self.program, self.schedule
         coins = COIN_NORMALS * np.diff(schedule.first_steps)[schedule.landings].sum()
         each = program.initial_normals + program.step_normals * len(schedule.steps) + int(coins)
+        each += program.choice_normals * len(schedule.rows)
         return LANES * (groups_for(self.particles) * each + len(schedule.rows))
 
     @property
@@ -98,6 +99,7 @@ class Estimator:
         landings = np.diff(schedule.first_steps)[schedule.landings].sum() if program.landing else 0
         each_step = program.step.cost(chunk) + sum(sweep[2].cost(chunk) for sweep in program.sweeps)
         each_row = sum(k.cost(chunk) for k in (program.last_step, program.weigh, program.normalise))
+        each_row += program.choose.cost(chunk) if program.choose else 0
         each_row += chunk * LANES * (400 if self.sort else 40)
         total = (steps - rows) * each_step + rows * each_row
         total += landings * (program.landing or program.step).cost(chunk)
@@ -150,6 +152,7 @@ class Estimator:
                 program.states,
                 program.initial_normals,
                 program.step_normals,
+                program.choice_normals,
                 COIN_NORMALS,
                 float(self.resample_below),
                 self.sort,
@@ -177,7 +180,9 @@ class Estimator:
         )
 
     def stream(self, key: int) -> Stream:
-        widest = max(8 * (self.program.step_normals + COIN_NORMALS), self.program.initial_normals)
+        program = self.program
+        at_once = max(program.step_normals + COIN_NORMALS, program.choice_normals)
+        widest = max(8 * at_once, program.initial_normals)
         # Few enough to stay in the fastest cache.
         return open_stream(key, max(widest * LANES, min(self.normals, 1024)))
 

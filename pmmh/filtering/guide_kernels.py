@@ -6,7 +6,8 @@ Each takes (constants, row, guide after the stage, mean, frozen reference, resul
 import numpy as np
 
 from pmmh.bridges import backward
-from pmmh.bridges.guided import Guide
+from pmmh.bridges.guided import Guide, noise_along
+from pmmh.bridges.outliers import Aim, heavy_tailed
 from pmmh.bridges.sites import Belief, belief_layout, off_the_bounds
 from pmmh.compiler.equations import Equations, fixed_constants
 from pmmh.compiler.jumps import after_row
@@ -22,8 +23,10 @@ def constants_layout(system: System) -> Layout:
 
 
 def guide_layout(system: System) -> Layout:
-    size = len(system.states)
-    return Layout(matrix=(size, size), **dict.fromkeys(Guide._fields[1:], size))
+    size, aims = len(system.states), len(heavy_tailed(system))
+    shapes: dict[str, int | tuple[int, ...]] = {"matrix": (size, size), "aim_slopes": (aims, size)}
+    shapes |= dict.fromkeys(Guide._fields[1:-1], size)
+    return Layout(**shapes, **{f"aim_{name}": aims for name in Aim._fields[1:]})
 
 
 def reference_layout(states: int) -> Layout:
@@ -44,7 +47,10 @@ class GuidedPorts:
         self.equations = Equations(system, self.own(constants_layout(system))["constants"])
         self.row = Port(self.graph, row_layout(system))
         self.guide_port = self.own(guide_layout(system))
-        self.guide = Guide(*(self.guide_port[name] for name in Guide._fields))
+        port = self.guide_port
+        aims = zip(*(port[f"aim_{name}"] for name in Aim._fields), strict=True)
+        fields = [port[name] for name in Guide._fields[:-1]]
+        self.guide = Guide._make([*fields, list(map(Aim._make, aims))])
 
     def own(self, layout: Layout) -> Port:
         """Adds a port with one record for a whole filter."""
@@ -58,12 +64,15 @@ def look_back(system: System, lanes: bool, *, is_step: bool) -> Kernel:
     result = ports.own(guide_layout(system))
     stage = Port(ports.graph, step_layout(system)) if is_step else ports.row
     point = ports.equations.at(off_the_bounds(system, mean), stage["time"], stage["covariates"])
-    ports.guide_port["inverse_noise"] = 1 / ports.guide.noise(point.root)
+    for matrix, name in ("matrix", "inverse_noise"), ("aim_slopes", "aim_inverse_noise"):
+        ports.guide_port[name] = 1 / noise_along(ports.guide_port[matrix], point.root)
     before = (backward.before_step if is_step else backward.before_row)(
         ports.guide, ports.equations, stage, Belief(mean, frozen["covariance"])
     )
     result["matrix"], result["value"], result["centre"] = before.matrix, before.value, before.centre
     result["tilt"] = before.tilt + frozen["tilt"]
+    for name, values in zip(Aim._fields[:-1], zip(*before.aims, strict=True), strict=False):
+        result[f"aim_{name}"] = np.array(values, dtype=object)
     return Kernel.of(ports.graph)
 
 

@@ -86,6 +86,10 @@ def cross_interval(
             kernel = kernels.sweeps[sweep, 1 if i < 0 else 2]
             run(kernel, groups, (*ports, nodes[k], nodes[k + 1], nodes[length]))
 
+    if kernels.choose:
+        normals = stream.window[take(stream, groups * f.plan.choice_normals * LANES) :]
+        run(kernels.choose, groups, (constants, row, guides[interval + first], particles, normals))
+
     landing = schedule.landings[interval]
     stage, count = (
         1 + interval + first,

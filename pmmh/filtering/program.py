@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmmh.bridges import BUILT_IN, Bridge, Step, Sweep, pinning
-from pmmh.bridges.conditioning import Conditioned, guess_of
+from pmmh.bridges import BUILT_IN, Bridge, Step, Sweep, outliers, pinning
+from pmmh.bridges.conditioning import Conditioned, Guess, guess_of
 from pmmh.bridges.guided import Guided
 from pmmh.compiler import elementary, linalg, ops
 from pmmh.compiler.densities import observation_log_density
@@ -37,7 +37,9 @@ class Program:
     guide_slots: int
     initial_normals: int
     step_normals: int
+    choice_normals: int
     start: Kernel
+    choose: Kernel | None
     step: Kernel
     last_step: Kernel
     landing: Kernel | None
@@ -73,6 +75,7 @@ def _trace(
         return _Tracer(system, bridge, nodes, lanes)
 
     is_guided = isinstance(bridge, Guided)
+    aims = len(outliers.heavy_tailed(system)) if is_guided else 0
     step = tracer().move()
     has_exact = any(each.family == "Exact" for each in system.observations)
     return Program(
@@ -84,7 +87,9 @@ def _trace(
         guide_slots=guide_layout(system).size,
         initial_normals=len(random_states(system)),
         step_normals=noise_size(system),
+        choice_normals=aims,
         start=tracer().start(pinned),
+        choose=tracer().choose() if aims else None,
         step=step,
         last_step=tracer().move(pin=True) if has_exact else step,
         landing=tracer().move(land=True) if bounds else None,
@@ -113,6 +118,7 @@ def _particle_layout(system: System) -> Layout:
         gain=(),
         determinant=(),
         **pinning.particle_fields(system),
+        **dict.fromkeys(("rung", "chance"), len(outliers.heavy_tailed(system))),
     )
 
 
@@ -154,6 +160,14 @@ class _Tracer(GuidedPorts):
         self.particles["determinant"] = w.determinant
         return Kernel.of(self.graph)
 
+    def choose(self) -> Kernel:
+        """Choose how far to trust each coming value that may be an outlier. Ports: (normals)."""
+        ladders = [aim.rungs(self.particles["state"]) for aim in self.guide.aims]
+        rungs = list(map(outliers.Rungs.choose, ladders, self.normals(len(ladders))))
+        self.particles["rung"] = rungs
+        self.particles["chance"] = list(map(outliers.Rungs.share_of, ladders, rungs))
+        return Kernel.of(self.graph)
+
     def sweep(self, sweep: Sweep, *, first: bool = False) -> Kernel:
         step = self.step()
         node = step.here if first != sweep.backward else step.next
@@ -169,7 +183,11 @@ class _Tracer(GuidedPorts):
         gain = particles["gain"]
         mean = step.state + step.dt * step.drift
         root = step.at(step.state).root
-        guess = self.guide.guess_for(root) if self.is_guided else guess_of(self.bridge, step, mean)
+        if self.is_guided:
+            errors = list(map(outliers.Aim.variance_of, self.guide.aims, particles["rung"]))
+            guess: Guess | None = self.guide.guess_for(root, errors)
+        else:
+            guess = guess_of(self.bridge, step, mean)
         root = ops.sqrt(step.dt) * root
         w = Conditioned(guess, mean, root)
         drawn = pinning.Drawn(mean + root @ w.draw(z), z, 0.0)
@@ -198,6 +216,9 @@ class _Tracer(GuidedPorts):
         gain = ops.where(ops.all_finite(state), gain, np.nan)
         particles["state"] = state = after_row(self.equations, row, state)
         if self.is_guided:
+            choices = outliers.heavy_tailed(self.system), particles["rung"], particles["chance"]
+            for each, rung, chance in zip(*choices, strict=True):
+                gain = gain + outliers.log_correction(each, self.system, point, row, rung, chance)
             # Weights include the guide's view of later data, so that resampling respects it.
             root = self.equations.at(state, row["time"], row["covariates"]).root
             twist = self.guide.log_likelihood(state, root)

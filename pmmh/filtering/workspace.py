@@ -32,6 +32,7 @@ class Kernels(NamedTuple):
     """Addresses of a `Program`'s kernels, with 0 for one that it lacks."""
 
     start: int
+    choose: int
     step: int
     last_step: int
     landing: int
@@ -50,6 +51,7 @@ class Plan(NamedTuple):
     states: int
     initial_normals: int
     step_normals: int
+    choice_normals: int  # at the start of each interval
     coin_normals: int  # more, for a step that may reach a bound
     resample_below: float  # share of the particles that the effective sample size must keep
     sort: bool
