@@ -26,7 +26,7 @@ def value_of(model, text):
     return system_of(model.replace(parameters={"z": text})).fixed["z"]
 
 
-@pytest.mark.parametrize("t0", ["2020-03-01"])
+@pytest.mark.parametrize("t0", ["2020-03-01", "first"])
 @pytest.mark.parametrize("date", ["2020-03-23", "2020-3-23", "'2020-03-23'", "2020-03-23T00:00"])
 def test_a_date_is_a_moment_on_the_models_clock(t0, date):
     model = PLAIN.replace(t0=t0, equations={"dx": f"where(t < {date}, 1, 0) * dt"})
@@ -38,6 +38,8 @@ def test_a_date_is_refused_where_times_are_numbers():
     equations = {"dx": "where(t < 2020-03-23, 1, 0) * dt"}
     with pytest.raises(ModelError, match=r"dx: 2020-03-23 is a date.*write 2020 - 03 - 23"):
         PLAIN.replace(equations=equations)
+    with pytest.raises(ModelError, match="2020-03-23 is a date, but the times are numbers"):
+        pmmh.simulate(PLAIN.replace(t0="first", equations=equations), {}, [1, 2])
 
 
 def test_subtractions_keep_their_meaning():
