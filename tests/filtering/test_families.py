@@ -90,6 +90,9 @@ INITIAL_STATES = {
     "InverseGamma(4, 3)": stats.invgamma(4, scale=3),
     "Beta(2, 1.5)": stats.beta(2, 1.5),
     "StudentT(4, 1, 0.5)": stats.t(4, 1, 0.5),
+    "Cauchy(1, 0.5)": stats.cauchy(1, 0.5),
+    "HalfCauchy(0.7)": stats.halfcauchy(scale=0.7),
+    "LogitNormal(1, 0.5)": stats.johnsonsb(-2, 2),
 }
 
 
