@@ -17,6 +17,9 @@ from pmmh.compiler.trace import Scalar
 
 _PERSISTENCE = 0.85  # the share of a guide's variance that scales with a particle's own noise
 _NO_NOISE = 1e-12
+# A filter adds a guide's value to a log weight, and later takes it off. Beyond this, as where paths
+# blow up, the rounding error that is left could pass for a huge likelihood.
+_LARGEST_LOG = 1e10
 
 
 class Guided(Bridge):
@@ -68,7 +71,8 @@ class Guide(NamedTuple):
         shares = ops.choose(ops.all_finite(sds), 2 / (1 + sds), 1.0)
         residual = self.value - self.centre - (self.matrix @ state - self.centre) * shares
         aims = sum(aim.rungs(state).log_total for aim in self.aims)
-        return self.tilt @ state - 0.5 * (residual @ residual) + aims
+        value = self.tilt @ state - 0.5 * (residual @ residual) + aims
+        return ops.clip(value, -_LARGEST_LOG, _LARGEST_LOG)
 
     def _with_aims(self, value: np.ndarray, precision: np.ndarray, more: list[Scalar]) -> Guess:
         return Guess(
