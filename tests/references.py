@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 
 def assert_mean(
@@ -154,6 +154,7 @@ class ScalarSDE:
     bounds: tuple = (-np.inf, np.inf)
     t0: float = 0.0
     dt: float = 0.1
+    _matrices: dict = field(default_factory=dict)
 
     def step(self, x, length):
         """The mean and standard deviation of one step from each of ``x``."""
@@ -165,16 +166,25 @@ class ScalarSDE:
         inner = (self.grid[1:] + self.grid[:-1]) / 2
         return np.concatenate([[-np.inf], inner, [np.inf]])
 
-    def advance(self, points, masses, start, end, skip_last=False):
-        """Carry point masses from start to end, or to one step short of it."""
-        steps = euler_steps(start, end, self.dt)
-        matrix = None
-        for _, length in steps[:-1] if skip_last else steps:
-            if matrix is None or len(matrix) != len(points):
-                mean, sd = self.step(points, length)
-                matrix = np.diff(stats.norm.cdf(self.edges(), mean[:, None], sd[:, None]), axis=1)
+    def advance(self, points, masses, start, end):
+        """Carry point masses from start to end."""
+        for _, length in euler_steps(start, end, self.dt):
+            on_grid, key = points is self.grid, round(length, 12)
+            matrix = self._matrices.get(key) if on_grid else None
+            if matrix is None:
+                matrix = self._shares(*self.step(points, length))
+            if on_grid:
+                self._matrices[key] = matrix
             points, masses = self.grid, masses @ matrix
         return points, masses
+
+    def _shares(self, mean, sd):
+        """The share of each step that ends in each cell."""
+        gaps, width = self.edges() - mean[:, None], self.grid[1] - self.grid[0]
+        below = special.ndtr(gaps / sd[:, None])
+        still = sd < 1e-9  # then the cell moves as a whole, and overlaps two
+        below[still] = np.clip(gaps[still] / width + 0.5, 0, 1)
+        return np.diff(below, axis=1)
 
     def log_likelihood(self, initial, times, values, density):
         """The log-likelihood of ``values``, where ``density(y, x)`` is the observation's.
@@ -195,14 +205,14 @@ class ScalarSDE:
         """The log-likelihood of values seen without noise.
 
         A value on a bound, which must be the edge of a cell, has the probability of being at or
-        past it.
+        past it. Any other has the density of the cells around it, whichever step last had noise.
         """
         points, masses = np.array([float(initial)]), np.ones(1)
         for (start, end), y in zip(pairwise([self.t0, *times]), values, strict=True):
-            points, masses = self.advance(points, masses, start, end, y not in self.bounds)
+            points, masses = self.advance(points, masses, start, end)
             if y in self.bounds:
                 masses = masses * (np.clip(points, *self.bounds) == y)
-            else:
-                last = self.step(points, euler_steps(start, end, self.dt)[-1][1])
-                points, masses = np.array([float(y)]), np.array([masses @ stats.norm.pdf(y, *last)])
+            elif not np.isnan(y):
+                density = np.interp(y, points, masses / np.gradient(points))
+                points, masses = np.array([float(y)]), np.array([density])
         return float(np.log(masses.sum()))

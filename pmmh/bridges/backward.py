@@ -9,6 +9,7 @@ import numpy as np
 from pmmh.bridges.conditioning import Conditioned
 from pmmh.bridges.guided import Guide
 from pmmh.bridges.outliers import Aim, heavy_tailed
+from pmmh.bridges.pinning import blocks_guide
 from pmmh.bridges.predictors import is_gaussian, log_density_of, predictors_of
 from pmmh.bridges.sites import Belief, axes_of, fit_sites, off_the_bounds
 from pmmh.bridges.target import linearise
@@ -75,7 +76,7 @@ def before_row(after: Guide, equations: Equations, row: Port, reference: Belief)
             i, sites = system.columns.index(observation.columns[0]), sites[1:]
             aims += [Aim.at_row(observation, point, row["value"][i], row["seen"][i] > 0, reference)]
         parts += [sites]
-    jump = after_row_jacobian(equations, row, state)
+    jump = ops.choose(blocks_guide(system, row), 0.0, after_row_jacobian(equations, row, state))
     offset = after_row(equations, row, point.state) - jump @ point.state
     parts += [np.column_stack([after.matrix @ jump, after.value - after.matrix @ offset])]
     parts += [_moved(aim, jump, offset).site(reference) for aim in after.aims]

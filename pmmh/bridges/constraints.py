@@ -28,6 +28,11 @@ class Demand(NamedTuple):
     active: Any
     side: Scalar | None = None
 
+    @property
+    def sole_state(self) -> int | None:
+        involved = [i for i, slope in enumerate(self.slopes) if not is_constant(slope, 0)]
+        return involved[0] if len(involved) == 1 else None
+
     def with_resting(self, bounds: Iterable[Bound]) -> "Demand":
         """For a path whose states end past these bounds, and are observed on them."""
         slopes, value = self.slopes.copy(), self.value
@@ -67,10 +72,9 @@ def inequalities(row: Any, demands: dict[int, Demand]) -> list[Demand]:
     """What the values on a state's bound ask for."""
     found = []
     for i, demand in demands.items():
-        involved = [slope for slope in demand.slopes if not is_constant(slope, 0)]
-        if len(involved) == 1:
+        if (state := demand.sole_state) is not None:
             side = row["side"][i]
-            found.append(demand._replace(active=abs(side) > 0, side=side / involved[0]))
+            found.append(demand._replace(active=abs(side) > 0, side=side / demand.slopes[state]))
     return found
 
 

@@ -62,11 +62,18 @@ class Frozen(NamedTuple):
 
 
 class Freeze(NamedTuple):
-    bounds: tuple[Bound, ...]  # those among its causes
+    causes: tuple[Bound | Branch, ...]  # all that can take part in it
+    bounds: tuple[Bound, ...]  # those that must
     resting: tuple[Bound, ...]  # those that their state is still past when it is observed
     frozen: tuple[Frozen, ...]
     lasts: bool  # whether its bounds, once reached, are never left
     by_itself: bool  # whether its causes lie in the states that freeze
+
+    @property
+    def still(self) -> list[int]:
+        """The columns that do not even drift."""
+        alone = (each for each in self.frozen if len(each.weights) == 1)
+        return [min(each.weights) for each in alone if each.rate == each.feedback == 0]
 
 
 def with_fixed(system: System, expression: sympy.Expr) -> sympy.Expr:
@@ -148,12 +155,27 @@ def freezes(system: System) -> list[Freeze]:
     found: dict[str, Freeze] = {}
     for chosen in islice(_sets(causes), _MOST_TRIED):
         for freeze in _freezes_by(system, chosen):
-            found.setdefault(key := str((freeze.resting, freeze.frozen)), freeze)
-            # Where other causes freeze the same, the data cannot rule it out by one bound.
-            if not set(found[key].bounds) <= set(freeze.bounds):
-                shared = tuple(each for each in found[key].bounds if each in freeze.bounds)
-                found[key] = found[key]._replace(bounds=shared, lasts=False)
+            known = found.setdefault(key := str((freeze.resting, freeze.frozen)), freeze)
+            if not set(known.causes) <= set(chosen):
+                # Where other causes freeze the same, the data cannot rule it out by one bound.
+                shared = tuple(each for each in known.bounds if each in freeze.bounds)
+                found[key] = known._replace(
+                    causes=tuple(dict.fromkeys(known.causes + chosen)),
+                    bounds=shared,
+                    lasts=known.lasts and shared == known.bounds,
+                )
     return list(found.values())[:_MOST_WAYS]
+
+
+def margins(system: System) -> list[sympy.Expr]:
+    """For each cause of a freeze or a kink, an expression that is positive while it is absent."""
+    causes = dict.fromkeys(chain(kinks(system), *(each.causes for each in freezes(system))))
+    return [
+        each.side * (system.states[each.state].symbol - each.level)
+        if isinstance(each, Bound)
+        else (each.a - each.b) * (1 if each.holds else -1)
+        for each in causes
+    ]
 
 
 def _states_of(system: System, cause: Bound | Branch) -> set[int]:
@@ -218,21 +240,27 @@ def _freezes_by(system: System, causes: tuple[Bound | Branch, ...]) -> Iterator[
         if frozen:
             own = {i for x in frozen for j in x.weights for i in states_in(system, columns[j])}
             by_itself = any(_states_of(system, each) & own for each in causes)
-            yield Freeze(bounds, resting, frozen, len(stuck) == len(causes), by_itself)
+            yield Freeze(causes, bounds, resting, frozen, len(stuck) == len(causes), by_itself)
 
 
 def _sums_without_noise(
     system: System, columns: dict[int, sympy.Expr], live: list[int]
 ) -> Iterator[dict[int, float]]:
     """The weights of sums of columns that some noise moves, but none that is `live`."""
-    loadings = sympy.Matrix(system.loadings).applyfunc(lambda x: sympy.nsimplify(x, rational=True))
-    effects = {i: sympy.Matrix([slopes_of(system, x)]) * loadings for i, x in columns.items()}
+    effects = {i: _effects(system, each) for i, each in columns.items()}
     effects = {i: each for i, each in effects.items() if not each.is_zero_matrix}
     if effects:
         matrix = sympy.Matrix.vstack(*effects.values()).T
         for weights in matrix[live, :].nullspace():
             if not weights.free_symbols and not (matrix * weights).is_zero_matrix:
                 yield {i: float(x) for i, x in zip(effects, weights, strict=True) if x != 0}
+
+
+@functools.lru_cache(maxsize=256)
+def _effects(system: System, expression: sympy.Expr) -> sympy.Matrix:
+    """How far each column of the loadings moves an expression."""
+    loadings = sympy.Matrix([[sympy.Rational(str(x)) for x in row] for row in system.loadings])
+    return sympy.Matrix([slopes_of(system, expression)]) * loadings
 
 
 def _motion(

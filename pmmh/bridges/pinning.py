@@ -9,13 +9,12 @@ Each way to take a step is an `Option`. A particle draws one, and its weight all
 """
 
 import functools
-import math
 import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmmh.bridges import landing
+from pmmh.bridges import landing, plain_share
 from pmmh.bridges.conditioning import Conditioned
 from pmmh.bridges.constraints import Constraint, Option, equalities, inequalities, pin
 from pmmh.bridges.freezing import Bound, freezes, kinked_endings, kinks
@@ -26,9 +25,6 @@ from pmmh.compiler.trace import Scalar
 from pmmh.model.system import System
 
 COIN_NORMALS = 2
-# Bridges take the noise to last, and may all but miss the paths on which it stops. So this share
-# of the particles crosses the interval by plain steps, which bounds the weights.
-_PLAIN_SHARE = 0.125
 _MARGIN = 1e-7  # of a step's sd: states as near as this differ only by rounding
 
 
@@ -51,7 +47,23 @@ def particle_fields(system: System) -> dict[str, Any]:
     if not (freezes(system) or kinks(system)):
         return {}
     sums = sum(len(each.frozen) for each in freezes(system))
-    return {"landed": sums, "follows": (), "bridge_weight": ()}
+    return {"landed": sums, "share": (), "bridge_weight": ()}
+
+
+def blocks_guide(system: System, row: Port) -> Any:
+    """Whether a state is on its bound, and may drift from there to its next value.
+
+    A guide knows nothing of landings, and would take that drift for certain.
+    """
+    return sum(abs(row["side"]) * row["wait"]) > 0 if freezes(system) else False
+
+
+def suits_guide(system: System, row: Port, particles: Port) -> Any:
+    """Whether to resample a particle by the guide's view of later data."""
+    if not freezes(system):
+        return True
+    has_landed = sum(particles["landed"]) * sum(row["wait"]) > 0
+    return ~(has_landed | blocks_guide(system, row))
 
 
 def exact_step(
@@ -65,8 +77,8 @@ def exact_step(
         return Drawn(mean + root @ w.draw(pinned.z), pinned.z, sum(pinned.log_weights))
 
     is_last = step.time_left <= 0
-    particles["follows"] = follows = _follows_bridge(particles["follows"], coin)
-    usual = pin(ops.choose(is_last | (follows > 0), z, w.normals_of(z)), wanted.constraints(w))
+    share = particles["share"] = plain_share.draw(particles["share"], step, wanted.seen(step), coin)
+    usual = pin(ops.choose(is_last | (share > 0), z, w.normals_of(z)), wanted.constraints(w))
     bridge = w.log_ratio(usual.z) + ops.log(w.determinant)
     weight = ops.where(is_last, sum(usual.log_weights) + bridge, 0.0)
     state = mean + root @ w.draw(usual.z)
@@ -84,7 +96,7 @@ def exact_step(
     # The bridge's weights are set aside until the last step, when they give that of the mixture.
     aside = particles["bridge_weight"]
     particles["bridge_weight"] = aside + ops.where(is_usual, bridge, 0.0)
-    mixture = ops.where(is_last, _mixture_weight(aside), 0.0)
+    mixture = ops.where(is_last, plain_share.log_weight(aside, abs(share)), 0.0)
     return Drawn(chosen.state, usual.z, chosen.log_weight + mixture - bridge)
 
 
@@ -111,6 +123,15 @@ class _RowValues:
             return [Constraint.of(x, self.base, x.direction(self.root)) for x in demands]
         centre = self.base + self.root @ w.draw(np.zeros(self.root.shape[1], dtype=object))
         return [Constraint.of(x, centre, w.in_normals(x.direction(self.root))) for x in demands]
+
+    def seen(self, step: Step) -> np.ndarray:
+        """The state before the step, with the row's values for those that it shows alone."""
+        state = step.state.copy()
+        for column, demand in self.by_column.items():
+            if (i := demand.sole_state) is not None:
+                shown = demand.value / demand.slopes[i]
+                state[i] = ops.where(step._row["seen"][column] > 0, shown, state[i])
+        return state
 
     def ends_past(self, crossed: tuple[Bound, ...], state: np.ndarray) -> Any:
         """Whether noise has taken `state` past just these of the bounds that bend the values."""
@@ -149,7 +170,7 @@ def _draw_or_land(
         landings.append(option._replace(log_odds=ops.where(valid, option.log_odds, -np.inf)))
     chosen, taken = _draw(others + landings, coin)
 
-    is_first, whole = particles["follows"] == 0, step.time_left + step.dt
+    is_first, whole = particles["share"] == 0, step.time_left + step.dt
     before = [is_first & x.carried & x.is_followed(step, step.state, whole) for x in sums]
     after = [is_last & (x.wait > 0) & x.is_followed(step, chosen.state, 0.0) for x in sums]
     log_weight = chosen.log_weight + landing.log_unit(sums, after) - landing.log_unit(sums, before)
@@ -179,16 +200,3 @@ def _draw(options: list[Option], coin: np.ndarray) -> tuple[Option, list[Scalar]
     log_weight = chosen.log_weight + (largest - chosen.log_odds) + ops.log(sum(odds))
     log_weight = ops.where(chosen.log_odds <= -np.inf, -np.inf, log_weight)
     return chosen._replace(log_weight=log_weight), [1 - sum(taken), *taken]
-
-
-def _follows_bridge(before: Scalar, coin: np.ndarray) -> Scalar:
-    """1 or -1, drawn at the first step by the coin's angle, which is independent of its length."""
-    plain = coin[0] * coin[0] < math.sin(0.5 * math.pi * _PLAIN_SHARE) ** 2 * (coin @ coin)
-    return ops.where(before == 0, ops.where(plain, -1.0, 1.0), before)
-
-
-def _mixture_weight(bridge_weight: Scalar) -> Scalar:
-    """log p / (share p + (1 − share) q), from log p / q."""
-    low = ops.minimum(bridge_weight, 0.0)
-    plain, bridged = ops.exp(low), ops.exp(low - bridge_weight)
-    return low - ops.log(_PLAIN_SHARE * plain + (1 - _PLAIN_SHARE) * bridged)

@@ -92,7 +92,9 @@ def noise_slopes(
     pulls, informations = loadings.T @ pull, linalg.sandwich(loadings.T, information)
     for (i, j, k), product in _products(equations.system).items():
         value = point.evaluate(product)
-        value = ops.where(ops.all_finite([value]), value, 0.0)
+        # With no noise, as past a bound, nothing limits the pull and nothing comes of it.
+        has_noise = point.amplitudes[i] @ point.amplitudes[i] > 0
+        value = ops.where(ops.all_finite([value]) & has_noise, value, 0.0)
         stretch[j, k] += value * pulls[i]
         tilt[k] -= value * (ops.maximum(informations[i, j], 0.0) if i == j else informations[i, j])
     return loadings @ stretch, tilt

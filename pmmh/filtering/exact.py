@@ -152,12 +152,7 @@ def _held(system: System, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
     seen, repeats = ~np.isnan(values), unchanged(system, values)
     repeats &= np.cumsum(seen & (steps > 0)[:, None], axis=0) > 1  # a start is not hidden
     for freeze in freezes(system):
-        still = [
-            next(iter(each.weights))
-            for each in freeze.frozen
-            if len(each.weights) == 1 and each.rate == each.feedback == 0
-        ]
-        if freeze.lasts and still:
+        if freeze.lasts and (still := freeze.still):
             moves = (seen & ~repeats)[:, still].any(axis=1)
             last = int(np.flatnonzero(moves).max(initial=0))
             if _is_hidden(system, freeze, np.flatnonzero(seen[last:].any(axis=0))):

@@ -222,7 +222,8 @@ class _Tracer(GuidedPorts):
             # Weights include the guide's view of later data, so that resampling respects it.
             root = self.equations.at(state, row["time"], row["covariates"]).root
             twist = self.guide.log_likelihood(state, root)
-            particles["twist"] = twist = ops.where(ops.all_finite([twist]), twist, 0.0)
+            usable = ops.all_finite([twist]) & pinning.suits_guide(self.system, row, particles)
+            particles["twist"] = twist = ops.where(usable, twist, 0.0)
             gain = gain + (twist - particles["twist"])
         valid, before = gain < np.inf, particles["log_weight"]
         particles["log_weight"] = after = ops.where(valid, before + gain, -np.inf)
