@@ -9,6 +9,7 @@ from pmmh.analysis.diagnosis.findings import Finding, FitWarning
 from pmmh.data import Series
 from pmmh.data.doubts import data_doubts
 from pmmh.errors import Doubt
+from pmmh.filtering.lost_paths import exact_doubts
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
 from pmmh.runs.fit import Fitted
@@ -19,6 +20,7 @@ _DRAWS = 32  # of a posterior, for the checks that need parameters
 # Each takes a problem and rows of constants: one known value, or a posterior's centre and draws.
 _AT_PARAMETERS: tuple[Callable[[Problem, np.ndarray], Iterable[Doubt]], ...] = (
     lambda problem, points: grid_doubts(problem.system, problem.series, problem.grid, points),
+    exact_doubts,
 )
 
 
