@@ -9,7 +9,7 @@ from pmmh.cli import inputs, outputs
 from pmmh.cli.console import say
 from pmmh.cli.simulated_table import table_of
 from pmmh.cli.times import read_times
-from pmmh.data import blank_series, write_csv
+from pmmh.data import blank_series, system_for, write_csv
 from pmmh.model import system_of
 
 
@@ -31,7 +31,7 @@ def run(given: Namespace) -> None:
     simulated = simulate(model, {}, times, covariates=covariates, dt=given.dt, seed=seed)
     series = blank_series(system, times, covariates)
     series.values[:] = simulated["observations"][0]
-    table = table_of(system, series)
+    table = table_of(system_for(system, series), series)
     if is_stream:
         write_csv(table, given.out or sys.stdout)
     else:

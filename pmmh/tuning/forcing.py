@@ -1,4 +1,4 @@
-"""The forcing: those parts of the dynamics that depend on time, and not on the state."""
+"""The forcing: how the dynamics change in time while the state stands still."""
 
 import functools
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ _MOST_LADDERS = 2000
 class Term(NamedTuple):
     expression: sympy.Expr
     state: str  # the first whose equation has it
-    is_whole: bool  # or else it is a summand or a factor of another term
+    is_whole: bool  # or else it is a summand, a factor or a branch of another term
 
 
 class Changes(NamedTuple):
@@ -40,68 +40,78 @@ class TooManySwitches(Exception):
 
 
 @functools.lru_cache(maxsize=32)
+def _symbols_in(system: System) -> dict[sympy.Expr, frozenset]:
+    """The symbols in each part of the dynamics. Parts come before what they are part of."""
+    found: dict[sympy.Expr, frozenset] = {}
+
+    def visit(node: sympy.Expr) -> frozenset:
+        if node not in found:
+            found[node] = frozenset([node] * node.is_Symbol).union(*map(visit, node.args))
+        return found[node]
+
+    for expression in (*system.drift, *(x for row in system.amplitudes for x in row)):
+        visit(expression)
+    return found
+
+
+def _clocks(system: System) -> set[sympy.Expr]:
+    return {TIME, *(system.symbols[name] for name in system.covariates)}
+
+
+@functools.lru_cache(maxsize=32)
 def terms_of(system: System) -> tuple[Term, ...]:
-    clocks = {TIME, *(system.symbols[name] for name in system.covariates)}
-    states = {state.symbol for state in system.states}
-
-    @functools.cache
-    def symbols(node: sympy.Expr) -> frozenset:
-        return frozenset([node] if node.is_Symbol else []).union(*map(symbols, node.args))
-
-    @functools.cache
-    def wholes(node: sympy.Expr) -> tuple[sympy.Expr, ...]:
-        if not symbols(node) & clocks:
-            return ()
-        if not symbols(node) & states:
-            return (node,)
-        parts = list(node.args)
-        if node.is_Add or node.is_Mul:
-            parts = [x for x in node.args if symbols(x) & states]
-            parts.append(node.func(*(x for x in node.args if not symbols(x) & states)))
-        return tuple(dict.fromkeys(x for part in parts for x in wholes(part)))
-
+    """Each drift and amplitude that changes in time, and each of its parts that does."""
+    symbols, clocks = _symbols_in(system), _clocks(system)
     found: dict[sympy.Expr, Term] = {}
 
     def add(node: sympy.Expr, state: str, is_whole: bool) -> None:
-        if symbols(node) & clocks and (is_whole or node not in found):
+        if symbols[node] & clocks and (is_whole or node not in found):
             found[node] = Term(node, found[node].state if node in found else state, is_whole)
-            for part in node.args if node.is_Add or node.is_Mul else ():
+            is_plain = node.is_Add or node.is_Mul
+            for part in node.args if is_plain else node.args[2:] * isinstance(node, Where):
                 add(part, state, False)
 
     for state, drift, loadings in zip(system.states, system.drift, system.loadings, strict=True):
         rows = (row for row, share in zip(system.amplitudes, loadings, strict=True) if share)
         for expression in (drift, *(x for row in rows for x in row)):
-            for whole in wholes(expression):
-                add(whole, state.target or state.name, True)
+            add(expression, state.target or state.name, True)
     return tuple(found.values())
 
 
 @functools.lru_cache(maxsize=32)
-def _functions(system: System) -> tuple[sympy.Expr, ...]:
-    """The forcing's functions and powers, each after those in its arguments."""
-    clocks = [TIME, *(system.symbols[name] for name in system.covariates)]
-    seen: dict[sympy.Expr, None] = {}
-
-    def visit(node: sympy.Expr) -> None:
-        if node not in seen:
-            for part in node.args:
-                visit(part)
-            seen[node] = None
-
-    for term in terms_of(system):
-        visit(term.expression)
-    return tuple(x for x in seen if (x.is_Function or x.is_Pow) and x.has(*clocks))
+def _functions(system: System) -> dict[sympy.Expr, frozenset]:
+    """The functions and powers of time, inner ones first, with the symbols that steer each."""
+    symbols, clocks = _symbols_in(system), _clocks(system)
+    states = {state.symbol for state in system.states}
+    steering = {
+        node: frozenset().union(*(symbols[x] for x in node.args[: 1 if node.is_Pow else 2]))
+        for node in symbols
+        if node.is_Function or node.is_Pow
+    }
+    return {node: each for node, each in steering.items() if each & clocks and not each & states}
 
 
 def _argument(node: sympy.Expr) -> sympy.Expr:
     return node.args[1] - node.args[0] if isinstance(node, Where) else node.args[0]
 
 
-def estimated_switches(system: System) -> list[sympy.Expr]:
-    """The jumping functions whose times depend on a free parameter."""
-    free = [system.symbols[name] for name in system.priors]
-    jumping = (x for x in _functions(system) if isinstance(x, JUMPING))
-    return [x for x in jumping if branch_of(x).has(*free) and branch_of(x).has(TIME)]
+def estimated_switches(system: System) -> dict[sympy.Expr, list[str]]:
+    """The jumping functions whose times depend on free parameters, with those parameters."""
+    found = {
+        node: [name for name in system.priors if system.symbols[name] in symbols]
+        for node, symbols in _functions(system).items()
+        if isinstance(node, JUMPING) and TIME in symbols
+    }
+    return {node: names for node, names in found.items() if names}
+
+
+def _arbitrary_state(system: System) -> list[float]:
+    """Off the bounds, and with no two states alike, so that no term vanishes by accident."""
+    shares = np.linspace(0.3, 0.45, len(system.states))
+    return [
+        max(x.lower, min(x.upper - 3, 0)) + share * min(x.upper - x.lower, 3)
+        for x, share in zip(system.states, shares, strict=True)
+    ]
 
 
 class Forcing:
@@ -111,9 +121,10 @@ class Forcing:
         self.system, self.series = system, series
         self._equations = Equations(system, constants)
         self.tolerance = rounding_error(series.times, series.t0)
-        self._unknown = [
+        self._state = _arbitrary_state(system)
+        unknown = {
             system.symbols[name] for name, x in self._equations.params.items() if np.isnan(x)
-        ]
+        }
         start, end = series.t0, series.times[-1]
         dynamic = [x for x in series.covariates if x.name in dynamic_covariates(system)]
         self.probes = np.linspace(start, end, _PROBES)
@@ -124,8 +135,9 @@ class Forcing:
         self.switches: dict[sympy.Expr, np.ndarray] = {}
         # Each change of an inner function is probed on both sides when an outer one is searched,
         # so a short pulse such as mod(t, 24) < 0.01 cannot hide between the probes.
-        for node in _functions(system):
-            self._search(node, (end - start) / _PROBES)
+        for node, symbols in _functions(system).items():
+            if not symbols & unknown:
+                self._search(node, (end - start) / _PROBES)
 
     def at(self, times: np.ndarray) -> Point:
         covariates = [
@@ -136,17 +148,14 @@ class Forcing:
             else each.values[np.searchsorted(each.times[1:], times, side="right")]
             for each in self.series.covariates
         ]
-        return self._equations.at([0.0] * len(self.system.states), times, covariates)
+        return self._equations.at(self._state, times, covariates)
 
     def _probe(self, times: np.ndarray) -> None:
         inside = (times > self.probes[0]) & (times < self.probes[-1])
         self.probes = np.union1d(self.probes, times[inside])
 
     def _search(self, node: sympy.Expr, spacing: float) -> None:
-        is_jumping = isinstance(node, JUMPING)
-        if (branch_of(node) if is_jumping else node.args[0]).has(*self._unknown):
-            return
-        argument = _argument(node)
+        is_jumping, argument = isinstance(node, JUMPING), _argument(node)
         # A peak stands where an argument turns, or passes 0.
         signs = [derivative(argument, TIME), *[argument] * (not is_jumping)]
         for each in (x for x in signs if x.has(TIME)):

@@ -1,9 +1,11 @@
 """Whether a grid sees all of the forcing. Halving `dt` cannot tell: both grids may miss a pulse."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from pmmh.data import Series
 from pmmh.data.covariates import covariates_in
@@ -113,28 +115,29 @@ def grid_doubts(system: System, series: Series, grid: Grid, points: np.ndarray) 
         if miss := first_miss(forcing, grid):
             yield _stepped_over(forcings[:_POINTS], grid, miss)
             return
-    for node in estimated if len(forcings) > _POINTS else ():
-        firsts = np.array(
-            [each.switches[node][:1] for each in forcings if len(each.switches[node])]
-        )
-        if len(firsts) <= len(forcings) / 2:
-            continue
-        # A switch takes effect at the next node, so its estimate is early by half a step.
-        width = grid.widths[
-            grid.locate(np.median(firsts, axis=0))[0].clip(max=len(grid.widths) - 1)
-        ]
-        if width[0] > (sd := firsts.std()):
-            names = [
-                x for x in system.priors if any(a.has(system.symbols[x]) for a in node.args[:2])
-            ]
-            yield Doubt(
-                "stepped-over",
-                f"The switch that depends on {', '.join(names)} acts only at the start of an Euler "
-                f"step, and steps of {width[0]:.3g} are longer than the uncertainty in its time, "
-                f"{sd:.2g}. So it is estimated too early.",
-                f"Write dt = {max(sd, width[0] / 10) / 4:.1g}.",
-            )
-            return
+    if len(forcings) > _POINTS:
+        doubts = (_too_sharp(forcings, grid, node, names) for node, names in estimated.items())
+        yield from islice(filter(None, doubts), 1)
+
+
+def _too_sharp(
+    forcings: list[Forcing], grid: Grid, node: sympy.Expr, names: list[str]
+) -> Doubt | None:
+    """A switch takes effect at the next node, so its estimate is early by half a step."""
+    firsts = [time for each in forcings for time in each.switches[node][:1]]
+    if len(firsts) <= len(forcings) / 2:
+        return None
+    step = np.searchsorted(grid.times, np.median(firsts)) - 1
+    width, sd = grid.widths[step], np.std(firsts)
+    if width <= sd:
+        return None
+    return Doubt(
+        "stepped-over",
+        f"The switch that depends on {', '.join(names)} acts only at the start of an Euler step, "
+        f"and steps of {width:.3g} are longer than the uncertainty in its time, {sd:.2g}. So it is "
+        "estimated too early.",
+        f"Write dt = {max(sd, width / 10) / 4:.1g}.",
+    )
 
 
 def _stepped_over(forcings: list[Forcing], grid: Grid, miss: Miss) -> Doubt:

@@ -247,9 +247,8 @@ def test_cholera_in_dacca_has_its_published_likelihood():
         point,
         covariates=DACCA / "covariates.csv",
         proposal="fs",
-        particles=20_000,
-        replicates=12,
+        particles=10_000,
+        replicates=10,
         seed=1,
     )
-    print(estimates)
-    assert_unbiased(estimates, -3748.6, 0.3, known_to=0.5)
+    assert_unbiased(estimates, -3748.6, 0.25, known_to=0.1)
