@@ -19,12 +19,13 @@ from pmmh.model.distributions import read_observation, read_value
 from pmmh.model.doubts import find_doubts
 from pmmh.model.dynamics import Equation, Reaction, read_equation, read_reaction, state_of_equation
 from pmmh.model.events import read_event
-from pmmh.model.expressions import Formula, define
+from pmmh.model.expressions import Formula
 from pmmh.model.families import support
 from pmmh.model.increments import with_helpers
 from pmmh.model.messages import entry, located, quote
 from pmmh.model.priors import read_parameters
 from pmmh.model.scope import CONSTANT, IN_INITIAL_VALUES, Kind, Scope
+from pmmh.model.substitution import define
 from pmmh.model.system import Distribution, Event, Observation, Prior, State, System
 from pmmh.model.tables import normalise
 

@@ -10,9 +10,10 @@ import sympy
 from pmmh import limits
 from pmmh.errors import ModelError
 from pmmh.model.dates import miswritten_dates
-from pmmh.model.expressions import Formula, with_fixed_values
+from pmmh.model.expressions import Formula
 from pmmh.model.messages import choose, located, quote
 from pmmh.model.scope import IN_EVENTS, IN_PRIORS, Scope
+from pmmh.model.substitution import with_fixed_values
 from pmmh.model.system import Event
 from pmmh.model.tables import MOST_EVENT_TIMES
 

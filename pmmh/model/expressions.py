@@ -3,9 +3,8 @@
 import ast
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
 import sympy
@@ -28,7 +27,7 @@ from pmmh.model.functions import (
     minimum,
     sign,
 )
-from pmmh.model.messages import all_of, entry, quote, shorten
+from pmmh.model.messages import all_of, quote
 from pmmh.model.scope import ANYWHERE, IN_INITIAL_VALUES, Kind, Scope
 from pmmh.model.work_limit import Exhausted, limited_effort
 
@@ -299,45 +298,3 @@ def guarded(text: str) -> Iterator[None]:
         ) from None
     except RecursionError:
         raise syntax.too_deep() from None
-
-
-def substitute_fixed(
-    expression: sympy.Expr, fixed: Mapping[str, float], scope: Scope
-) -> sympy.Expr:
-    """`expression` with numbers in place of the fixed parameters."""
-    used = scope.algebra.symbols_in(expression)
-    values = {each: number(fixed[each.name]) for each in used if each.name in fixed}
-    with guarded(str(expression)):
-        return scope.algebra.substitute(expression, values)
-
-
-def with_fixed_values(
-    expression: sympy.Expr, fixed: Mapping[str, float], scope: Scope, what: str
-) -> sympy.Expr:
-    """`expression` without parameters, for `what` must be known before any is estimated."""
-    expression = substitute_fixed(expression, fixed, scope)
-    if free := scope.algebra.symbols_in(expression).intersection(scope.symbols(Kind.PARAMETER)):
-        raise ModelError(
-            f"{what} cannot use {quote(min(each.name for each in free))}, which is estimated. "
-            "Give it a fixed value."
-        )
-    return expression
-
-
-def define(definitions: Mapping[str, str | float], scope: Scope) -> None:
-    """Give the declared `definitions` their values, each after those that it uses."""
-    formulas, uses = {}, {}
-    for name, text in definitions.items():
-        with entry("definitions", name):
-            formulas[name] = Formula(text, scope)
-        uses[name] = [each for each in syntax.names_in(formulas[name].tree) if each in definitions]
-    try:
-        order = list(TopologicalSorter(uses).static_order())
-    except CycleError as error:
-        cycle = error.args[1][::-1]
-        with entry("definitions", cycle[0]):
-            path = shorten(" uses ".join(cycle))
-            raise ModelError(f"it is defined by itself: {path}. Write one of them out.") from None
-    for name in order:
-        with entry("definitions", name):
-            scope.values[name] = formulas[name].expression(ANYWHERE)

@@ -7,9 +7,9 @@ from dataclasses import replace
 import sympy
 
 from pmmh.errors import ModelError
-from pmmh.model.expressions import with_fixed_values
 from pmmh.model.messages import entry
 from pmmh.model.scope import Increment, Scope
+from pmmh.model.substitution import with_fixed_values
 from pmmh.model.system import Observation, State
 
 ZERO = sympy.S.Zero

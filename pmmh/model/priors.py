@@ -6,10 +6,11 @@ from typing import Any
 
 from pmmh.errors import ModelError
 from pmmh.model.distributions import check_ranges, read_value
-from pmmh.model.expressions import Formula, substitute_fixed
+from pmmh.model.expressions import Formula
 from pmmh.model.families import PRIORS
 from pmmh.model.messages import entry, quote, shorten
 from pmmh.model.scope import IN_PRIORS, Scope
+from pmmh.model.substitution import substitute_fixed
 from pmmh.model.system import Distribution, Prior
 
 

@@ -92,7 +92,7 @@ def test_the_advice_on_keywords_keeps_the_distribution(text, reference):
         ("observations", "dnbinom(2, mu=X)", "NegativeBinomial(mean, size)"),
         ("observations", "neg_binomial_2(X, 2)", "NegativeBinomial(mu, phi)"),
         ("observations", "poisson_log(X)", "Poisson(exp(alpha))"),
-        ("observations", "ZeroInflatedPoisson(p, X)", "1 - psi"),
+        ("observations", "ZeroInflatedPoisson(p, X)", "psi is 1 - p_zero"),
         ("observations", "Poison(X)", '"Poisson"'),
         ("definitions", "ifelse(t < 1, 0, 1)", "where(a < b, x, y)"),
         ("definitions", "0 if t < 1 else 1", "where(a < b, x, y)"),

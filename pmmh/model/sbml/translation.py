@@ -7,7 +7,6 @@ import libsbml
 from pmmh import limits
 from pmmh.errors import ModelError
 from pmmh.model.distributions import read_observation
-from pmmh.model.expressions import define
 from pmmh.model.messages import quote, shorten
 from pmmh.model.sbml.draft import Draft
 from pmmh.model.sbml.events import add_events
@@ -15,6 +14,7 @@ from pmmh.model.sbml.quantities import Quantities, unused
 from pmmh.model.sbml.reactions import add_reactions
 from pmmh.model.sbml.terms import call, entry_for, text
 from pmmh.model.scope import Kind, Scope
+from pmmh.model.substitution import define
 
 SMALLEST_COUNT = 0.1  # an amount above 0 and below this is hardly a number of molecules
 _COUNTS = ("", "item", "dimensionless")  # units
