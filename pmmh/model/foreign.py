@@ -74,10 +74,10 @@ _FAMILIES = {
     "negbinomial": "NegativeBinomial(alpha / beta, alpha)",
     "negbinomial2": "NegativeBinomial(mu, phi)",
     "negbinomial2log": "NegativeBinomial(exp(eta), phi)",
-    "zeroinflatedpoisson zip": "ZeroInflated(p_zero, Poisson(mean)), where PyMC's psi is 1 - p_zero",
-    "zeroinflatedbinomial": "ZeroInflated(p_zero, Binomial(n, p)), where PyMC's psi is 1 - p_zero",
+    "zeroinflatedpoisson zip": "ZeroInflated(p_zero, Poisson(mean)). PyMC's psi is 1 - p_zero",
+    "zeroinflatedbinomial": "ZeroInflated(p_zero, Binomial(n, p)). PyMC's psi is 1 - p_zero",
     "zeroinflatednegativebinomial zinb": (
-        "ZeroInflated(p_zero, NegativeBinomial(mean, size)), where PyMC's psi is 1 - p_zero"
+        "ZeroInflated(p_zero, NegativeBinomial(mean, size)). PyMC's psi is 1 - p_zero"
     ),
 }
 
