@@ -111,7 +111,7 @@ def _read(path: Path) -> bytes:
     except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ModelError(
-            f"cannot read {quote(str(path))}: {reason}. Give the path of a TOML file."
+            f"cannot read {quote(str(path))}: {reason}. Give the path of a TOML or SBML file."
         ) from None
 
 
