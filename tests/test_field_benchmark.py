@@ -59,3 +59,20 @@ def test_a_cost_counts_only_for_a_converged_and_right_answer(field):
 @pytest.mark.slow
 def test_a_fit_past_its_cap_is_stopped(field):
     assert field.fit_within(field.all_cases()["dacca"], cap=0.5, seed=1) == "stopped"
+
+
+@pytest.mark.slow
+def test_a_whole_fit_is_judged_against_both_references(field):
+    """Lotka-Volterra with noise of sd 10, whose log-likelihood is known by brute force."""
+    case = field.Case(
+        "sd10",
+        budget=100,
+        model_file="lotka_volterra",
+        data=CHECKOUT / "examples" / "data" / "lv_sd10.csv",
+        posterior={"c1": [5.0, 0.02]},  # ten times too large
+        likelihood=field.cases.Likelihood(-431.28, 0.02),
+        point={"c1": 0.5, "c2": 0.0025, "c3": 0.3, "noise": 10},
+    )
+    outcome = field.fit_within(case, cap=600, seed=1)
+    assert [miss.split()[0] for miss in outcome.misses] == ["c1"]
+    assert field.result(outcome, 1, case.budget) == "disagrees"
