@@ -17,7 +17,7 @@ from pmmh.compiler.equations import Point, derivative
 from pmmh.compiler.trace import Scalar
 from pmmh.model.families import support
 from pmmh.model.functions import Where
-from pmmh.model.system import TIME, System
+from pmmh.model.system import TIME, System, amount_symbol
 
 # Each freeze and each kink adds to the cost of a step. What these limits leave out is measured by
 # `filtering/lost_paths.py`.
@@ -47,7 +47,7 @@ class Frozen(NamedTuple):
     weights: dict[int, float]  # by column
     rate: sympy.Expr
     feedback: sympy.Expr
-    carries: bool  # whether it keeps a steady course across rows
+    carries: bool  # whether it keeps a steady course across rows at which its states do not jump
 
     def remainder(self, point: Point, dt: Scalar, time_left: Scalar) -> tuple[Scalar, Scalar]:
         """The steps that are left take u to growth × u + shift. Return those two."""
@@ -78,6 +78,11 @@ class Freeze(NamedTuple):
 
 def with_fixed(system: System, expression: sympy.Expr) -> sympy.Expr:
     return expression.subs({system.symbols[name]: value for name, value in system.fixed.items()})
+
+
+def without_events(system: System, expression: sympy.Expr) -> sympy.Expr:
+    """An observation at the rows where it sees no jump."""
+    return expression.xreplace({amount_symbol(i): sympy.S.Zero for i in range(len(system.events))})
 
 
 def exact_expressions(system: System) -> dict[int, sympy.Expr]:
@@ -268,6 +273,7 @@ def _motion(
 ) -> Frozen | None:
     """None unless the sum's drift is linear in the sum itself, whatever the other states are."""
     total = sympy.Add(*(sympy.nsimplify(x, rational=True) * columns[i] for i, x in weights.items()))
+    total = without_events(system, total)
     slopes, origin = slopes_of(system, total), {x.symbol: sympy.S.Zero for x in system.states}
     motion = (sympy.Matrix([slopes]) * drift)[0]
     slope, state = next(each for each in zip(slopes, system.states, strict=True) if each[0] != 0)
@@ -279,7 +285,6 @@ def _motion(
         return None
     if any(states_in(system, each.args[0] - each.args[1]) for each in rate.atoms(Where)):
         return None
-    helpers = [state.symbol for state in system.states if state.reset is not None]
-    changing = [TIME, *(system.symbols[name] for name in system.covariates), *helpers]
-    carries = feedback == 0 and not (system.events or total.has(*changing) or rate.has(*changing))
+    changing = [TIME, *(system.symbols[name] for name in system.covariates)]
+    carries = feedback == 0 and not (total.has(*changing) or rate.has(*changing))
     return Frozen(weights, rate.xreplace(origin), feedback, carries)

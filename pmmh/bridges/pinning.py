@@ -133,6 +133,13 @@ class _RowValues:
                 state[i] = ops.where(step._row["seen"][column] > 0, shown, state[i])
         return state
 
+    def is_on_a_kink(self, step: Step, state: np.ndarray) -> Any:
+        found: Any = False
+        for bound, columns in kinks(self.system).items():
+            near = abs(state[bound.state] - bound.level) <= _MARGIN * step._row["scale"][columns[0]]
+            found = near | found
+        return found
+
     def ends_past(self, crossed: tuple[Bound, ...], state: np.ndarray) -> Any:
         """Whether noise has taken `state` past just these of the bounds that bend the values."""
         agrees: Any = True
@@ -179,7 +186,10 @@ def _draw_or_land(
     noises = (course.noise(step.loadings, step.at(step.state)) for course in sums)
     thawed = sum(flag * noise for flag, noise in zip(landed, noises, strict=True))
     particles["landed"] = linalg.vector(x + taken[i] for x, i in zip(landed, owners, strict=True))
-    return chosen._replace(log_weight=ops.where(thawed > 0, -np.inf, log_weight)), taken[0] > 0
+    # Nor must one that lands just on a bound: that value has a probability, and no density.
+    is_landed = sum(particles["landed"]) + sum(taken[len(others) :]) > 0
+    void = (thawed > 0) | (is_last & is_landed & wanted.is_on_a_kink(step, chosen.state))
+    return chosen._replace(log_weight=ops.where(void, -np.inf, log_weight)), taken[0] > 0
 
 
 def _draw(options: list[Option], coin: np.ndarray) -> tuple[Option, list[Scalar]]:

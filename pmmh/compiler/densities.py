@@ -215,6 +215,9 @@ def observation_log_density(
         # Rounding error follows the size of the terms and of the steps, however small the value.
         terms = sum(abs(point.gradient(observation.arguments[0]) * point.state))
         trace = row["trace_of_noise"][columns[0]]
+        if system.events:  # a jump that is observed stops at a bound
+            past = row["outward"][columns[0]] * (arguments[0] - values[0]) > 0
+            arguments[0] = where(past, values[0], arguments[0])
         arguments = linalg.vector([*arguments, 1e-12 * terms + 1e-4 * ops.sqrt(trace)])
     if observation.family != "MvNormal":
         side = row["censored"][columns[0]] if observation.columns[0] in system.censored else None

@@ -33,6 +33,13 @@ class Timeline:
         """(moment,): whether the state jumps."""
         return np.count_nonzero(np.hstack([self.amounts, self.resets]), axis=1) > 0
 
+    def states_that_jump(self, system: System) -> np.ndarray:
+        """(moment, state): whether an event sets it, or it starts afresh."""
+        jumps = self.resets.copy()
+        for event, amounts in zip(self.events, self.amounts.T, strict=True):
+            jumps[np.ix_(amounts != 0, [x.name in event.changes for x in system.states])] = True
+        return jumps
+
     def inputs_at(self, times: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """As `inputs`, at any times, which have these covariates of their own."""
         times = snap(times, self.times, self.tolerance)

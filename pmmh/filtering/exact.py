@@ -18,6 +18,7 @@ from pmmh.bridges.freezing import (
     slopes_of,
     states_in,
     with_fixed,
+    without_events,
 )
 from pmmh.compiler.densities import LOG_DENSITIES
 from pmmh.compiler.equations import Equations, derivative, fixed_constants
@@ -35,6 +36,7 @@ class ExactValues(NamedTuple):
     """Tables of (row, column) that tell the kernels how to treat each value."""
 
     side: np.ndarray  # 1 on a state's lower bound, -1 on its upper bound, and 0 elsewhere
+    outward: np.ndarray  # there, the change in the column for each unit past the bound
     pinned: np.ndarray  # whether it has a density: it is off the bounds, and is not held
     early: np.ndarray  # whether the goal may be reached by a landing, or across a kink
     goal: np.ndarray  # the next pinned value, at this row or a later one
@@ -56,29 +58,33 @@ def exact_columns(system: System) -> dict[int, sympy.Expr]:
 
 
 def classify(
-    system: System, values: np.ndarray, steps: np.ndarray, times: np.ndarray
+    system: System, values: np.ndarray, steps: np.ndarray, times: np.ndarray, jumps: np.ndarray
 ) -> ExactValues:
-    """`steps` is the number of Euler steps that lead to each row, and `times` those of the rows."""
+    """Each row has the `steps` that lead to it, its time, and flags for the states that jump."""
     seen = ~np.isnan(values)
-    side, change, scale = np.zeros((3, *values.shape))
+    side, outward, change, scale = np.zeros((4, *values.shape))
     exact, counted, dies_out = np.zeros((3, values.shape[1]), dtype=bool)
     shown: _Shown = {}
+    upset = np.zeros(values.shape, dtype=bool)
     for i, expression in exact_columns(system).items():
-        exact[i] = True
+        exact[i], upset[:, i] = True, jumps[:, states_in(system, expression)].any(axis=1)
+        expression = without_events(system, expression)
         change[seen[:, i], i] = np.abs(np.diff(y := values[seen[:, i], i], prepend=y[:1]))
         sizes = [x[x > 0] for x in (change[:, i], np.abs(y), np.ones(1))]
         scale[:, i] = np.median(next(x for x in sizes if len(x)))
         states = states_in(system, expression)
         for bound in bounds_of(system, states if len(states) == 1 else []):
             state = system.states[bound.state]
-            counted[i] = state.species and derivative(expression, state.symbol) == 1
+            slope = derivative(expression, state.symbol)
+            counted[i] = state.species and slope == 1
             dies_out[i] |= counted[i] and bound.side == 1 and not has_noise_at(system, bound)
             if (level := level_at(system, expression, bound)).is_number:
                 shown.setdefault(bound, {})[i] = float(level)
                 on = LOG_DENSITIES["Exact"](values[:, i], float(level), 1e-9 * scale[:, i]) == 0
                 side[on, i] = bound.side
+                outward[on, i] = -bound.side * float(slope) if slope.is_number else 0.0
 
-    held = _held(system, values, steps) & (side == 0)
+    held = _held(system, values, steps, jumps) & (side == 0)
     pinned = seen & exact & (side == 0) & ~held
     early, carries, certain = np.zeros((3, *values.shape), dtype=bool)
     for freeze in freezes(system):
@@ -96,7 +102,7 @@ def classify(
     carried = np.zeros(values.shape, dtype=bool)
     carries &= ~unchanged(system, values)  # on course for a repeat is not the same as landed
     for row in np.flatnonzero(steps[:-1])[::-1] if carries.any() else []:
-        passes = carries[row + 1] & ~pinned[row] & ~held[row] & (steps[row + 1] > 0)
+        passes = carries[row + 1] & ~(pinned[row] | held[row] | upset[row]) & (steps[row + 1] > 0)
         carries[row, passes] = carried[row + 1, passes] = early[row : row + 2, passes] = True
         goal[row, passes] = goal[row + 1, passes]
         wait[row, passes] = wait[row + 1, passes] + (times[row + 1] - times[row])
@@ -107,7 +113,7 @@ def classify(
     slack = (loose * np.where(counted, _SLACK_IN_INDIVIDUALS, _SLACK_SHARE * change)) ** 2
     aim = seen & ~held & ((slack > 0) | ((side == 0) & ~loose))
     trace = (1e-5 * scale) ** 2
-    return ExactValues(side, pinned, early, goal, wait, carried, aim, slack, scale, trace)
+    return ExactValues(side, outward, pinned, early, goal, wait, carried, aim, slack, scale, trace)
 
 
 def _what_the_data_allow(
@@ -137,13 +143,13 @@ def unchanged(system: System, values: np.ndarray) -> np.ndarray:
     resets = {state.symbol: state.reset for state in system.states if state.reset is not None}
     for i, expression in exact_columns(system).items():
         rows = np.flatnonzero(~np.isnan(values[:, i]))
-        still = expression.xreplace(resets)
+        still = without_events(system, expression).xreplace(resets)
         before = float(still) if still.is_number else values[rows[:-1], i]
         found[rows[1:], i] = values[rows[1:], i] == before
     return found
 
 
-def _held(system: System, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def _held(system: System, values: np.ndarray, steps: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     """The values that repeat to the end of the data, because a hidden state may have run out.
 
     Such a repeat has a probability, beside which the density of moving and returning is nothing.
@@ -155,7 +161,8 @@ def _held(system: System, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if freeze.lasts and (still := freeze.still):
             moves = (seen & ~repeats)[:, still].any(axis=1)
             last = int(np.flatnonzero(moves).max(initial=0))
-            if _is_hidden(system, freeze, np.flatnonzero(seen[last:].any(axis=0))):
+            restarts = jumps[last:-1, [bound.state for bound in freeze.bounds]].any()
+            if not restarts and _is_hidden(system, freeze, np.flatnonzero(seen[last:].any(axis=0))):
                 held[last + 1 :, still] |= repeats[last + 1 :, still]
     return held
 

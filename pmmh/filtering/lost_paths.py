@@ -91,8 +91,11 @@ def _doubt(paths: Rehearsal, faulty: np.ndarray, fits: np.ndarray, text: str) ->
 
 def _hits(paths: Rehearsal, ends: np.ndarray) -> np.ndarray:
     """Which columns of which paths have just the value seen."""
-    value = paths.row("value")
-    return abs(paths.columns(ends) - value) <= _ROUNDING * (abs(value) + paths.row("scale"))
+    gaps, size = (
+        paths.columns(ends) - paths.row("value"),
+        abs(paths.row("value")) + paths.row("scale"),
+    )
+    return (abs(gaps) <= _ROUNDING * size) | (gaps * paths.row("outward") > 0)
 
 
 def _repeats(paths: Rehearsal, ends: np.ndarray) -> np.ndarray:
@@ -115,7 +118,7 @@ def _distances(paths: Rehearsal, ends: np.ndarray) -> np.ndarray:
     for freeze in freezes(system):
         if freeze.lasts:
             ended = np.all([paths.is_past(ends, each) for each in freeze.bounds], axis=0)
-            out |= ended & paths.moves_later(freeze.still)
+            out |= ended & paths.is_refuted(freeze)
     return np.where(out | ~np.isfinite(gaps).all(axis=2), np.inf, (gaps**2).sum(axis=2))
 
 

@@ -67,6 +67,8 @@ class Problem:
     times, inputs, is_row
         For each row of the schedule: its time, its covariates and amounts, and whether it is a row
         of the series.
+    jumps
+        For each of those rows, whether each state jumps at its time.
     series_rows
         That row of the series, or else the next one.
     """
@@ -91,7 +93,9 @@ class Problem:
         check_exact(system, replace(series, row_covariates=inputs))
 
         first_steps = np.append(0, grid.locate(self.times)[0])
-        exact = classify(plain, values, np.diff(first_steps), grid.times[first_steps[1:]])
+        self.jumps = timeline.states_that_jump(system)[moments]
+        steps_to, times = np.diff(first_steps), grid.times[first_steps[1:]]
+        exact = classify(system, values, steps_to, times, self.jumps)
         is_last = last_of_each_time(self.times)
         rows = row_layout(system).pack(
             len(self.times),

@@ -148,12 +148,16 @@ class Rehearsal:
             foreseen, had_noise = np.where(noisy, anew, foreseen), had_noise | noisy
         return foreseen, had_noise
 
-    def moves_later(self, columns: list[int]) -> np.ndarray:
-        """Whether the data show one of these columns to change after each interval."""
+    def is_refuted(self, freeze: Freeze) -> np.ndarray:
+        """Whether later data change what `freeze` stops, with no event to end it."""
         values = self.problem.series.values[self.problem.series_rows]
         values = np.where(self.problem.is_row[:, None], values, np.nan)
-        moves = (~np.isnan(values) & ~unchanged(self.problem.system, values))[:, columns]
-        return (self.intervals < np.flatnonzero(moves.any(axis=1)).max(initial=0))[:, None]
+        moves = (~np.isnan(values) & ~unchanged(self.problem.system, values))[:, freeze.still]
+        restarts = self.problem.jumps[:, [bound.state for bound in freeze.bounds]]
+        moved, restarted = (
+            np.flatnonzero(x.any(axis=1)).max(initial=-1) for x in (moves, restarts)
+        )
+        return ((restarted < self.intervals) & (self.intervals < moved))[:, None]
 
 
 def _effect(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:

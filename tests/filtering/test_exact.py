@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from references import ScalarSDE, assert_unbiased
+from scipy import stats
 
 import pmmh
 
@@ -160,3 +161,45 @@ def test_two_values_that_freeze_at_different_times(outbreaks, name):
     assert_unbiased(
         estimates, np.log(box(S[1], 19).mean() * box(S[1], 19.5).mean()), known_to=0.015
     )
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_landing_reaches_across_the_start_of_a_window(outbreaks, name):
+    """The second column says nothing, but its window cuts the interval in two."""
+    S, _ = outbreaks
+    model = outbreak(y="Exact(S)", z="Normal(1e-6 * increment(recovery, over=0.2), 1)")
+    estimates = estimates_of(model, {"time": [1], "y": [19], "z": [0]}, name)
+    assert_matches_histogram(estimates, box(S[1], 19) * stats.norm.pdf(0))
+
+
+def walk_with(change):
+    """At time 1, x is normal with mean 1 and sd 1. It is clipped, and then it jumps."""
+    return pmmh.Model(
+        t0=0,
+        dt=0.25,
+        states={"x": {"initial": 1, "min": 0}},
+        equations={"dx": "dW"},
+        events={"jump": {"at": 1, "set": {"x": change}, "observed": "after"}},
+        observations={"y": "Exact(x)"},
+    )
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "change, value, exact",
+    [
+        pytest.param("x + 2", 2, stats.norm.logcdf(0, 1), id="from the bound"),
+        pytest.param("x - 1.5", 0, stats.norm.logcdf(1.5, 1), id="to the bound"),
+        pytest.param("x / 2", 0, stats.norm.logcdf(0, 1), id="on the bound"),
+        pytest.param("x / 2", 0.25, stats.norm.logpdf(0.25, 0.5, 0.5), id="off the bound"),
+    ],
+)
+def test_a_value_seen_after_a_jump(change, value, exact, name):
+    assert_unbiased(estimates_of(walk_with(change), {"time": [1], "y": [value]}, name), exact, 0.01)
+
+
+def test_a_repeat_is_not_held_where_an_event_restarts_the_epidemic():
+    model = outbreak(y="Exact(S)").replace(events={"visit": {"at": 1.4, "set": {"I": "I + 2"}}})
+    assert np.isfinite(
+        estimates_of(model, {"time": [1, 2], "y": [19, 19]}, "mdb", replicates=5)
+    ).all()
