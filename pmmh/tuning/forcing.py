@@ -15,7 +15,7 @@ from pmmh.model.functions import JUMPING, Where, branch_of
 from pmmh.model.system import TIME, System
 
 _PROBES = 8191  # evenly spaced times. A prime, which no model's period will share
-_PARTS = 16  # into which a search cuts each interval that holds a change
+_PARTS = 64  # into which a search cuts each interval that holds a change
 MOST_SWITCHES = 2**17
 # Around a place where a narrow peak may stand, in units of the probes' spacing.
 _LADDER = np.outer([-1, 1], 4 * 1.3 ** -np.arange(60)).ravel()
@@ -95,12 +95,20 @@ def _argument(node: sympy.Expr) -> sympy.Expr:
     return node.args[1] - node.args[0] if isinstance(node, Where) else node.args[0]
 
 
+def _is_kink(node: sympy.Expr) -> bool:
+    """Whether it is a `min`, a `max` or an `abs`, whose branches meet."""
+    if not isinstance(node, Where):
+        return False
+    a, b, x, y = node.args
+    return {x, y} == {a, b} or (b == 0 and (x, y) == (-a, a))
+
+
 def estimated_switches(system: System) -> dict[sympy.Expr, list[str]]:
     """The jumping functions whose times depend on free parameters, with those parameters."""
     found = {
         node: [name for name in system.priors if system.symbols[name] in symbols]
         for node, symbols in _functions(system).items()
-        if isinstance(node, JUMPING) and TIME in symbols
+        if isinstance(node, JUMPING) and TIME in symbols and not _is_kink(node)
     }
     return {node: names for node, names in found.items() if names}
 

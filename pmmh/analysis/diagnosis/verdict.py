@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Collection
-from dataclasses import asdict, astuple
+from dataclasses import asdict
 
 from pmmh.analysis.diagnosis import chains, doubts, filters, modes, priors, steps
 from pmmh.analysis.diagnosis.findings import Finding, Findings, FitWarning
@@ -63,5 +63,6 @@ def store_and_warn(fit: Fit, said: Collection[Doubt] = ()) -> None:
     settings["diagnosis"] = {"shape": shape, "findings": list(map(asdict, findings))}
     posterior.attrs["pmmh_settings"] = json.dumps(settings)
     for finding in findings:
-        if astuple(finding) not in said:
+        # A problem names the model's file, which a fit does not keep.
+        if not any((x.kind, x.advice) == (finding.kind, finding.advice) for x in said):
             warnings.warn(str(finding), FitWarning, stacklevel=3)
