@@ -75,8 +75,9 @@ def prior_lines(system: System, problem: Problem, rng: np.random.Generator) -> l
     sound = np.isfinite(simulated[:, seen]).all(axis=1)
     lines = [f"Prior against data, from {count:,} simulations"]
     if not sound.all():
+        smaller = "Narrower" if system.discrete else "A smaller dt, narrower"
         lines.append(
-            f"  {(~sound).sum():,} of them blew up or gave no numbers. A smaller dt, narrower "
+            f"  {(~sound).sum():,} of them blew up or gave no numbers. {smaller} "
             "priors or `min = 0` on a state may help."
         )
     if not seen.any() or not sound.any():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmmh.analysis.diagnosis.doubts import doubts_at, warn_of
 from pmmh.analysis.diagnosis.findings import FitWarning
 from pmmh.analysis.precise_filter import sharp_estimator
 from pmmh.analysis.summary import pareto_k
@@ -69,6 +70,8 @@ def evidence(
     size = fitted.constants.shape[2]
     check_memory(draws * size * (size + 20), f"{draws:,} draws", "Ask for fewer.")
     rng = generator_for("evidence", seed)
+    if dt is not None:  # the verdict has seen only the fit's own grid
+        warn_of(doubts_at(fitted.problem, np.median(fitted.constants, axis=(0, 1))))
     proposal = _cover_posterior(fitted)
     estimator = sharp_estimator(fitted, _VARIANCE, rng).estimator
 

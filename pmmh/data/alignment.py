@@ -74,6 +74,7 @@ def align(
     ignored = [each for each, name in enumerate(table.names) if name and each not in read]
     used = {name: table.names[position] for name, position in columns.items()}
     elsewhere = {name: apart.table.names[i] for name, i in apart.columns.items()} if apart else {}
+    subjects = mixed_subjects(table, ignored, times, ~np.isnan(values))
     series = Series(
         source=table.source,
         clock=clock,
@@ -91,7 +92,7 @@ def align(
         used=used | elsewhere,
         ignored=tuple(table.names[each] for each in ignored),
         sources=dict.fromkeys(elsewhere, apart.table.source) if apart else {},
-        doubts=tuple(mixed_subjects(table, ignored, times, ~np.isnan(values))),
+        doubts=(*dict.fromkeys(own.doubts + other.doubts), *subjects),
     )
 
     def place(row: int, name: str) -> str:

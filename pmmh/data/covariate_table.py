@@ -14,7 +14,7 @@ from pmmh.data.files.table import Table
 from pmmh.data.files.time_column import find_time, read_times
 from pmmh.data.matching import match_columns, not_time
 from pmmh.data.series import Amounts, Covariate
-from pmmh.errors import DataError
+from pmmh.errors import DataError, Doubt
 from pmmh.model.system import System
 
 
@@ -25,6 +25,7 @@ class Inputs(NamedTuple):
     cells: dict[str, np.ndarray]
     covariates: dict[str, Covariate]
     amounts: dict[str, Amounts]
+    doubts: tuple[Doubt, ...] = ()  # about all that has been read from the table
 
     def at_rows(self, name: str, times: np.ndarray) -> np.ndarray:
         """A covariate at these sorted times. Replicates keep their own cells, if the rows match."""
@@ -60,7 +61,7 @@ def read_inputs(
         for name in event_columns(system)
         if name in cells
     }
-    return Inputs(times, cells, covariates, amounts)
+    return Inputs(times, cells, covariates, amounts, tuple(table.doubts))
 
 
 class CovariateTable:

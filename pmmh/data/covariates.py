@@ -1,11 +1,13 @@
 """Covariates: their knots, where the model needs them, and their values along Euler steps."""
 
+import functools
 from collections.abc import Iterable
 
 import numpy as np
 import sympy
 
-from pmmh.data.clock import Clock
+from pmmh.data.clock import Clock, snap
+from pmmh.data.discrete import slack_of
 from pmmh.data.files.cells import Place
 from pmmh.data.series import Covariate, Series
 from pmmh.errors import DataError
@@ -17,6 +19,7 @@ def covariates_in(system: System, expressions: Iterable[sympy.Expr]) -> list[str
     return [name for name in system.covariates if system.symbols[name] in symbols]
 
 
+@functools.lru_cache(maxsize=32)
 def dynamic_covariates(system: System) -> list[str]:
     """Return the covariates of the drift and the volatility, which are needed at all times."""
     return covariates_in(system, [*system.drift, *(a for row in system.amplitudes for a in row)])
@@ -108,8 +111,13 @@ def step_covariates(
     dynamic = dynamic_covariates(system)
     for position, covariate in enumerate(series.covariates):
         if covariate.name in dynamic:
-            values[:, position] = covariate.at(starts)
-            change = covariate.at(ends) - values[:, position]
+            first, last = starts, ends
+            if system.discrete:  # a value that is dated near a step belongs to it
+                first, last = (
+                    snap(x, covariate.times, slack_of(system, series)) for x in (starts, ends)
+                )
+            values[:, position] = covariate.at(first)
+            change = covariate.at(last) - values[:, position]
             if covariate.interpolation == "linear":
                 np.divide(change, ends - starts, out=slopes[:, position], where=ends > starts)
     return values, slopes

@@ -74,6 +74,7 @@ def blank_series(
         windows=np.empty((len(times), 0)),
         columns=system.columns,
         amounts=given.amounts,
+        doubts=given.doubts,
     )
     check_coverage(system, replace(series, source="covariates"))
     system = on_clock(system, clock.origin)
@@ -123,10 +124,11 @@ def with_times(
     wanted = snap(wanted, series.times, rounding_error(wanted, series.times, t0))
     _check_not_early(wanted, clock, t0)
     added = np.setdiff1d(wanted, series.times)
-    knots, amounts = series.covariates, dict(series.amounts)
+    knots, amounts, doubts = series.covariates, dict(series.amounts), series.doubts
     if covariates is not None:
         given = CovariateTable(system, covariates).read(clock, t0)
         knots = tuple(_join(old, given.covariates.get(old.name, old)) for old in knots)
+        doubts += given.doubts
         for column, new in given.amounts.items():
             amounts[column] = _later_amounts(system, series, column, new)
 
@@ -140,6 +142,7 @@ def with_times(
         censored=np.insert(series.censored, rows, 0, axis=0),
         windows=np.insert(series.windows, rows, np.nan, axis=0),
         amounts=amounts,
+        doubts=doubts,
         row_covariates=np.insert(known, rows, interpolate(knots, added), axis=0),
         covariates=knots,
         resets=np.insert(series.resets, rows, added > series.times[-1]),

@@ -73,10 +73,10 @@ def lay_grid(system: System, series: Series, dt: float) -> Grid:
     widths = np.repeat(np.diff(knots) / counts, counts)
     within = np.arange(len(widths)) - np.repeat(np.cumsum(counts) - counts, counts)
     times = np.append(np.repeat(knots[:-1], counts) + within * widths, knots[-1])
-    if system.discrete:
-        widths = np.full(len(widths), float(dt))
     starts = times.copy()
-    if series.switches is not None:
+    if system.discrete:  # whatever rounding, or the calendar, has done to the times of its rows
+        widths, starts = np.full(len(widths), float(dt)), series.t0 + dt * np.arange(len(times))
+    elif series.switches is not None:
         # At t = 5 itself, t > 5 is still false, and rounding may decide any other comparison.
         nodes, _ = _locate(series.switches, times, _reach(timeline))
         starts[nodes] = np.maximum(times[nodes], series.switches) + timeline.tolerance

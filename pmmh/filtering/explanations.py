@@ -44,10 +44,14 @@ def unstable_steps(problem: Problem, constants: np.ndarray) -> str | None:
 
 def lost_paths(problem: Problem, time: float) -> str:
     smaller = "" if problem.system.discrete else f"Try a smaller dt than {problem.grid.dt:g}. "
+    timeline = problem.grid.timeline
+    fired = zip(timeline.events, timeline.amounts[timeline.times <= time].T, strict=True)
+    names = ", ".join(dict.fromkeys(event.name for event, amounts in fired if amounts.any()))
     return (
         f"{problem.system.source}: by time {problem.series.clock.describe(time)} the states blow "
         f"up or are not numbers. {smaller}If a state under a "
         "square root or a logarithm can turn negative, give it `min = 0`."
+        + (f" Check also what these events set: {names}." if names else "")
     )
 
 

@@ -106,8 +106,8 @@ def grid_doubts(system: System, series: Series, grid: Grid, points: np.ndarray) 
     except TooManySwitches:
         yield Doubt(
             "stepped-over",
-            f"{system.source}: the dynamics switch or turn over {MOST_SWITCHES:,} times, which no grid "
-            "here can follow.",
+            f"{system.source}: the dynamics switch or turn over {MOST_SWITCHES:,} times, "
+            "which no grid here can follow.",
             "Check the unit of time, or write the average in their place.",
         )
         return

@@ -119,6 +119,7 @@ def test_figures_mark_censored_cells(saved):
     assert "Below this limit" in [each.get_text() for each in figure.legends[0].texts]
 
 
+@pytest.mark.slow
 def test_calibration_and_comparison_keep_the_switches():
     given = SIZE.merge(LEVELS[["time", "AMT"]], how="outer")
     options = {"draws": 200, "tune": 100, "chains": 1, "seed": 1, "progressbar": False}

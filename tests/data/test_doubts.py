@@ -90,6 +90,11 @@ def test_an_ignored_column_of_subjects(times, other, is_doubtful, doubts):
     assert [each.kind for each in found] == ["several-subjects"] * is_doubtful
 
 
+def test_a_guessed_decimal_mark(doubts, save):
+    (doubt,) = doubts(save("t;y\n1;108.550\n2;70.254"), observations={"y": "Normal(x, 1)"})
+    assert doubt.kind == "decimal-mark" and "--decimal" in doubt.advice
+
+
 @pytest.mark.parametrize(("times", "words"), [([1900, 1901], "calendar"), ([43891, 43898], "far")])
 def test_a_start_far_before_the_data(times, words, doubts):
     (doubt,) = doubts(counts(times), observations={"y": "Normal(x, 1)"})

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 
+import pmmh
 from pmmh import DataError, ModelError, read_data
 from pmmh.data import align, blank_series, from_dataset, to_dataset
 from pmmh.data.grid import lay_grid
@@ -176,3 +177,18 @@ def test_calendar_months_are_whole_steps(make_system):
     system = make_system(discrete=True, dt=1, t0="first", time_unit="month")
     series = align(system, table(pd.date_range("1999-02-01", periods=600, freq="MS"), y=1))
     assert lay_grid(system, series, 1.0).row_nodes.tolist() == list(range(600))
+
+
+def test_a_monthly_map_reads_each_months_own_time_and_covariate():
+    months = pd.date_range("1999-01-01", periods=49, freq="MS")
+    model = pmmh.Model(
+        t0="1999-01-01",
+        dt=1,
+        discrete=True,
+        time_unit="month",
+        states={"x": 0, "z": 0},
+        covariates={"u": "step"},
+        equations={"dx": "u * dt", "dz": "floor(mod(t, 12)) * dt"},
+    )
+    paths = pmmh.simulate(model, {}, months[[2, 48]], covariates=table(months, u=range(49)))
+    assert paths["states"].values.tolist() == [[[1, 1], [sum(range(48)), 4 * sum(range(12))]]]

@@ -137,8 +137,8 @@ def _draw(
         states[part] = reported_states(system, np.moveaxis(paths, 0, 2))
         observations[part] = np.where(lost[..., None], np.nan, drawn)
     doubts = list(_doubts(smoother, series, times, states))
-    if len(grid.times) > len(fitted.problem.grid.times):  # the verdict has seen only the fit's grid
-        doubts += map(str, grid_doubts(system, series, grid, np.median(constants, axis=0)[None]))
+    doubts += map(str, series.doubts[len(fitted.series.doubts) :])
+    doubts += map(str, grid_doubts(system, series, grid, np.median(constants, axis=0)[None]))
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=3)
     return states, observations

@@ -1,6 +1,7 @@
 """Files and DataFrames -> tables."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +81,8 @@ def read_data(
             names.append(f"other {name}" if is_rival else name or f"column {position + 1}")
             columns.append(_numbers_or_text(table, position))
     frame = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis="columns")
+    for doubt in table.doubts:
+        warnings.warn(str(doubt), stacklevel=2)
     frame.attrs["source"] = table.source
     return frame
 

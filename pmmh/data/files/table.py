@@ -1,8 +1,7 @@
 """Named columns of raw cells, from a file or a DataFrame. A column is read when it is asked for."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 from pmmh.data.files import cells
 from pmmh.data.files.cells import Place, quote
 from pmmh.data.files.names import listing, matches
-from pmmh.errors import DataError, suggest
+from pmmh.errors import DataError, Doubt, suggest
 
 
 class DoubtfulNumber(DataError):
@@ -31,6 +30,7 @@ class Table:
     semicolons: bool = False  # the mark of a spreadsheet that may write 1234 as 1.234
     index_levels: int = 0  # how many of the last columns were a DataFrame's index
     guessed_encoding: str | None = None
+    doubts: list[Doubt] = field(default_factory=list)  # about the columns read so far
 
     def where(self, row: int) -> str:
         return f"{self.source}, {self.row_word} {self.labels[row]}"
@@ -103,7 +103,7 @@ class Table:
         # Grouped thousands would leave some small numbers without a point.
         if comma is None and not self._marks and not any(str(each).isdigit() for each in raw):
             advice = 'It is read as the first. Pass decimal="." or "," (--decimal) to be sure.'
-            warnings.warn(f"{doubt} {advice}", stacklevel=2)
+            self.doubts.append(Doubt("decimal-mark", doubt, advice))
             return "."
         raise DoubtfulNumber(
             f'{doubt} Name the decimal mark with decimal="," or decimal="." (--decimal).'
