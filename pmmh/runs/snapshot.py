@@ -29,6 +29,7 @@ from pmmh.sampling.hamiltonian import Dynamics
 from pmmh.sampling.mixture import Mixture
 from pmmh.sampling.moves import Moves
 from pmmh.sampling.space import Space
+from pmmh.sampling.warp import Warp
 from pmmh.tuning.warmup import WarmChains
 
 ESTIMATOR_FIELDS = ("particles", "resample_below", "sort", "refinements")
@@ -60,6 +61,7 @@ def snapshot_of(warm: WarmChains) -> Archive:
     }
     arrays = {"reference": estimator.reference, "walk": moves.walk, "shares": moves.shares}
     header["dynamics"] = without_arrays(moves.dynamics, arrays)
+    header["warp"] = without_arrays(moves.warp, arrays)
     header["warm_up"] = without_arrays(warm.unfinished, arrays)
     arrays |= {f"mixture.{name}": part for name, part in moves.mixture._asdict().items()}
     for i, each in enumerate(warm.chains):
@@ -105,13 +107,12 @@ def _moves(stored: Archive) -> Moves:
     header, arrays = stored
     mixture, walk = Mixture(*(arrays[f"mixture.{x}"] for x in Mixture._fields)), arrays["walk"]
     if "dynamics" in header:
-        dynamics = Dynamics(*with_arrays(header["dynamics"], arrays))
-        return Moves(arrays["shares"], walk, mixture, dynamics)
-    # Format 1 had no Hamiltonian move.
+        dynamics, warp = with_arrays([header["dynamics"], header["warp"]], arrays)
+        return Moves(arrays["shares"], walk, mixture, Dynamics(*dynamics), Warp(*warp))
+    # Format 1 had no Hamiltonian move, and its scores were the positions.
     share, zeros = header["independent_share"], np.zeros(len(walk))
-    return Moves(
-        np.array([1 - share, share, 0]), walk, mixture, Dynamics(zeros, walk, zeros, 0.0, 0)
-    )
+    dynamics, warp = Dynamics(zeros, walk, zeros, 0.0, 0), Warp.through(zeros, zeros + 1)
+    return Moves(np.array([1 - share, share, 0]), walk, mixture, dynamics, warp)
 
 
 def _chain(stored: Archive, i: int, parameters: int) -> Chain:

@@ -116,12 +116,14 @@ def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
         np.zeros(LANES),
         np.append(np.zeros(size), space.fixed),
     )
+    scratch = np.zeros(size), np.zeros(3), np.zeros(size)
+    walker = Walker(record, normals, *scratch, sampler.rho, sampler.blocks, sampler.thin)
     arguments = (
         sampler.estimator.open(),
         sampler.approximation.open(groups_for(size + 1)),
         _points(space, groups_for(size + 1)),
         _writable(sampler.moves),
-        Walker(record, normals, np.zeros(size), sampler.rho, sampler.blocks, sampler.thin),
+        walker,
         candidates,
         stream,
         open_stream(state.key, size + MOST_DEGREES + 3 * LANES),
@@ -140,7 +142,8 @@ def _points(space: Space, groups: int) -> Points:
     constants = buffer(groups, size + len(space.fixed), LANES)
     constants[:, size:] = space.fixed[:, None]
     positions, results = buffer(groups, size, LANES), buffer(groups, size + 1, LANES)
-    return Points(space.kernel.address, space.numbers.copy(), positions, results, constants)
+    numbers, stretches = space.numbers.copy(), np.zeros(groups * LANES)
+    return Points(space.kernel.address, numbers, positions, results, constants, stretches)
 
 
 def _writable(part: Any) -> Any:

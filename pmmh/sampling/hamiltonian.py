@@ -15,6 +15,7 @@ import numpy as np
 from pmmh.compiler.native import native
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.approximate import KalmanFilter, run_kalman
+from pmmh.sampling.warp import Warp, to_position
 from pmmh.sampling.workspace import Points, evaluate_priors
 
 PROBE = 1e-4  # the finite differences' step, in posterior sds
@@ -23,7 +24,7 @@ JITTER = 0.3  # each trajectory's steps are up to this share shorter or longer, 
 
 class Dynamics(NamedTuple):
     centre: np.ndarray
-    root: np.ndarray  # position = centre + root u
+    root: np.ndarray  # scores = centre + root u
     slope: np.ndarray  # in u, of the true log-likelihood less the approximate one
     angle: float  # of one step
     steps: int
@@ -32,34 +33,35 @@ class Dynamics(NamedTuple):
 @native
 def trajectory(
     dynamics: Dynamics,
+    warp: Warp,
     kalman: KalmanFilter,
     probes: Points,
     uniform: float,
     p: np.ndarray,
     u: np.ndarray,
-    position: np.ndarray,
+    scores: np.ndarray,
 ) -> float:
-    """Move `position` with the momentum `p`, and return the loss of kinetic energy.
+    """Move `scores` with the momentum `p`, and return the loss of kinetic energy.
 
     `u` is room to work in.
     """
-    size, loss = len(position), 0.0
+    size, loss = len(scores), 0.0
     angle = dynamics.angle * (1 + JITTER * (2 * uniform - 1))
     for i in range(size):
-        u[i] = position[i] - dynamics.centre[i]
+        u[i] = scores[i] - dynamics.centre[i]
         for j in range(i):
             u[i] -= dynamics.root[i, j] * u[j]
         u[i] /= dynamics.root[i, i]
         loss += 0.5 * p[i] * p[i]
     for _ in range(dynamics.steps):
-        _rotate(dynamics, angle / 2, p, u, position)
-        _probe(dynamics, kalman, probes, position)
+        _rotate(dynamics, angle / 2, p, u, scores)
+        _probe(dynamics, warp, kalman, probes, scores)
         height = _height(kalman, probes, size)
         for i in range(size):
             force = (_height(kalman, probes, i) - height) / PROBE + dynamics.slope[i] + u[i]
             # Where the approximation breaks down, the Gaussian alone carries the chain on.
             p[i] += angle * force if math.isfinite(force) else 0.0
-        _rotate(dynamics, angle / 2, p, u, position)
+        _rotate(dynamics, angle / 2, p, u, scores)
     for i in range(size):
         loss -= 0.5 * p[i] * p[i]
     return loss
@@ -67,27 +69,31 @@ def trajectory(
 
 @native
 def _rotate(
-    dynamics: Dynamics, angle: float, p: np.ndarray, u: np.ndarray, position: np.ndarray
+    dynamics: Dynamics, angle: float, p: np.ndarray, u: np.ndarray, scores: np.ndarray
 ) -> None:
     cosine, sine = math.cos(angle), math.sin(angle)
-    for i in range(len(position)):
+    for i in range(len(scores)):
         u[i], p[i] = cosine * u[i] + sine * p[i], cosine * p[i] - sine * u[i]
-        position[i] = dynamics.centre[i]
+        scores[i] = dynamics.centre[i]
         for j in range(i + 1):
-            position[i] += dynamics.root[i, j] * u[j]
+            scores[i] += dynamics.root[i, j] * u[j]
 
 
 @native
-def _probe(dynamics: Dynamics, kalman: KalmanFilter, probes: Points, position: np.ndarray) -> None:
+def _probe(
+    dynamics: Dynamics, warp: Warp, kalman: KalmanFilter, probes: Points, scores: np.ndarray
+) -> None:
     """Lane j takes a small step along u_j, and the lanes after the last parameter stay put."""
     for j in range(len(probes.positions) * LANES):
-        for i in range(len(position)):
-            step = PROBE * dynamics.root[i, j] if j < len(position) else 0.0
-            probes.positions[j // LANES, i, j % LANES] = position[i] + step
+        probe = probes.positions[j // LANES, :, j % LANES]
+        for i in range(len(scores)):
+            probe[i] = scores[i] + (PROBE * dynamics.root[i, j] if j < len(scores) else 0.0)
+        probes.stretches[j] = to_position(warp, probe)
     evaluate_priors(probes, len(probes.positions))
     run_kalman(kalman, probes.constants)
 
 
 @native
 def _height(kalman: KalmanFilter, probes: Points, j: int) -> float:
-    return kalman.beliefs[j // LANES, 0, j % LANES] + probes.results[j // LANES, -1, j % LANES]
+    group, lane = j // LANES, j % LANES
+    return kalman.beliefs[group, 0, lane] + probes.results[group, -1, lane] + probes.stretches[j]

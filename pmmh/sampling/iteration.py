@@ -20,6 +20,7 @@ from pmmh.filtering.workspace import Filter
 from pmmh.sampling.hamiltonian import trajectory
 from pmmh.sampling.mixture import MOST_DEGREES
 from pmmh.sampling.moves import Moves, draw, log_density, pick, walk
+from pmmh.sampling.warp import to_position, to_scores
 from pmmh.sampling.workspace import (
     ACCEPTED,
     HAMILTONIAN,
@@ -31,6 +32,7 @@ from pmmh.sampling.workspace import (
     SUCCESSES,
     TRAVEL,
     TRIES,
+    WALK,
     ZERO_LIKELIHOOD,
     Points,
     evaluate_priors,
@@ -42,6 +44,8 @@ _LONGEST_JUMP = 9.0  # squared, that counts as travel: a hop between modes must 
 class Walker(NamedTuple):
     record: np.ndarray
     normals: np.ndarray  # those that made the record's estimate, if moves are correlated
+    scores: np.ndarray  # of the record's position
+    log_ratios: np.ndarray  # for each kind of move, the part of its ratio that belongs to here
     spare: np.ndarray
     rho: float
     blocks: int
@@ -52,9 +56,9 @@ class Candidates(NamedTuple):
     """The proposals of one pass over the data."""
 
     points: Points
-    positions: np.ndarray
+    scores: np.ndarray
     kinds: np.ndarray
-    log_ratios: np.ndarray  # the part of the move's own ratio that is known in advance
+    log_ratios: np.ndarray  # the part of the move's own ratio that belongs to the proposal
     log_likelihoods: np.ndarray
     invalid: np.ndarray
     log_uniforms: np.ndarray
@@ -75,6 +79,7 @@ def iterate(
     records: np.ndarray,
 ) -> None:
     record, width, first = walker.record, len(candidates.kinds), iteration
+    _settle(moves, walker)
     for kept in range(len(records)):
         for column in range(ZERO_LIKELIHOOD, POSITION):
             record[column] = 0
@@ -86,24 +91,36 @@ def iterate(
                     _propose(kalman, probes, moves, walker, choices, candidates, later)
                 rewind(stream, 2 * (iteration - lane))
                 _weigh(f, walker, stream, choices, candidates)
-            if _is_accepted(moves, record, candidates, lane):
-                _move_to(moves, record, candidates, lane)
+            if _is_accepted(walker, candidates, lane):
+                _move_to(moves, walker, candidates, lane)
+                _settle(moves, walker)
                 _copy(stream.window, walker.normals)
             iteration += 1
         _copy(record, records[kept])
 
 
 @native
-def _is_accepted(moves: Moves, record: np.ndarray, candidates: Candidates, lane: int) -> bool:
+def _is_accepted(walker: Walker, candidates: Candidates, lane: int) -> bool:
     """The estimate where the chain stands is the one that it accepted, and is never made again."""
+    record, kind = walker.record, candidates.kinds[lane]
     log_likelihood = candidates.log_likelihoods[lane]
     log_prior = candidates.points.results[0, -1, lane]
-    record[TRIES + candidates.kinds[lane]] += 1
-    record[ZERO_LIKELIHOOD] += log_likelihood == -np.inf and log_prior > -np.inf
+    record[TRIES + kind] += 1
+    if not log_prior + candidates.log_ratios[lane] > -np.inf:
+        return False
+    record[ZERO_LIKELIHOOD] += log_likelihood == -np.inf
     log_ratio = log_likelihood - record[LOG_LIKELIHOOD] + log_prior - record[LOG_PRIOR]
-    if candidates.kinds[lane] == INDEPENDENT:
-        log_ratio += log_density(moves.mixture, record[POSITION:])
-    return candidates.log_uniforms[lane] < log_ratio + candidates.log_ratios[lane]
+    log_ratio += candidates.log_ratios[lane] + walker.log_ratios[kind]
+    return candidates.log_uniforms[lane] < log_ratio
+
+
+@native
+def _settle(moves: Moves, walker: Walker) -> None:
+    """Work out what the moves need of the position. The scores' density has the stretch in it."""
+    _copy(walker.record[POSITION:], walker.scores)
+    stretch = to_scores(moves.warp, walker.scores)
+    walker.log_ratios[WALK] = walker.log_ratios[HAMILTONIAN] = -stretch
+    walker.log_ratios[INDEPENDENT] = log_density(moves.mixture, walker.scores) - stretch
 
 
 @native
@@ -116,23 +133,27 @@ def _propose(
     candidates: Candidates,
     lane: int,
 ) -> None:
-    position, log_ratio = candidates.positions[lane], 0.0
+    scores, log_ratio = candidates.scores[lane], 0.0
     kind = pick(moves.shares, take_uniform(choices))
     kind = kind if lane == 0 else INDEPENDENT
     uniform = take_uniform(choices)
     candidates.log_uniforms[lane] = math.log(take_uniform(choices))
-    normals = choices.window[take(choices, len(position) + MOST_DEGREES) :]
-    _copy(walker.record[POSITION:], position)
+    normals = choices.window[take(choices, len(scores) + MOST_DEGREES) :]
+    _copy(walker.scores, scores)
     if kind == INDEPENDENT:
-        draw(moves.mixture, uniform, normals, position)
-        log_ratio = -log_density(moves.mixture, position)
+        draw(moves.mixture, uniform, normals, scores)
+        log_ratio = -log_density(moves.mixture, scores)
     elif kind == HAMILTONIAN:
-        dynamics, spare = moves.dynamics, walker.spare
-        log_ratio = trajectory(dynamics, kalman, probes, uniform, normals, spare, position)
+        dynamics, warp, spare = moves.dynamics, moves.warp, walker.spare
+        log_ratio = trajectory(dynamics, warp, kalman, probes, uniform, normals, spare, scores)
     else:
-        walk(moves.walk, 1.0, normals, position)
-    candidates.kinds[lane], candidates.log_ratios[lane] = kind, log_ratio
-    _copy(position, candidates.points.positions[0, :, lane])
+        walk(moves.walk, 1.0, normals, scores)
+    position = candidates.points.positions[0, :, lane]
+    _copy(scores, position)
+    candidates.kinds[lane] = kind
+    candidates.log_ratios[lane] = log_ratio + to_position(moves.warp, position)
+    if not candidates.log_ratios[lane] > -np.inf:  # as beyond a wall: it will be rejected
+        _copy(walker.record[POSITION:], position)
 
 
 @native
@@ -144,7 +165,7 @@ def _weigh(
     if len(candidates.kinds) > 1:
         run_lanes(f, points.constants[0, 0], stream, log_likelihoods)
         _copy(f.population.totals[INVALID_TOTAL], candidates.invalid)
-    elif points.results[0, -1, 0] > -np.inf:
+    elif points.results[0, -1, 0] + candidates.log_ratios[0] > -np.inf:
         if len(walker.normals):
             _correlate(stream, walker, take_uniform(choices))
         _copy(points.constants[0, :, 0], candidates.constants)
@@ -153,15 +174,15 @@ def _weigh(
 
 
 @native
-def _move_to(moves: Moves, record: np.ndarray, candidates: Candidates, lane: int) -> None:
-    position, kind = candidates.positions[lane], candidates.kinds[lane]
-    for i in range(len(position)):
+def _move_to(moves: Moves, walker: Walker, candidates: Candidates, lane: int) -> None:
+    record, scores, kind = walker.record, candidates.scores[lane], candidates.kinds[lane]
+    for i in range(len(scores)):
         variance = 0.0
         for j in range(i + 1):
             variance += moves.dynamics.root[i, j] ** 2
-        jump = (position[i] - record[POSITION + i]) ** 2 / variance
-        record[TRAVEL + kind] += min(jump, _LONGEST_JUMP) / len(position)
-        record[POSITION + i] = position[i]
+        jump = (scores[i] - walker.scores[i]) ** 2 / variance
+        record[TRAVEL + kind] += min(jump, _LONGEST_JUMP) / len(scores)
+    _copy(candidates.points.positions[0, :, lane], record[POSITION:])
     record[LOG_LIKELIHOOD] = candidates.log_likelihoods[lane]
     record[LOG_PRIOR] = candidates.points.results[0, -1, lane]
     record[INVALID] = candidates.invalid[lane]

@@ -12,7 +12,7 @@ from pmmh.compiler.priors import arguments_at
 from pmmh.compiler.trace import Graph, Scalar
 from pmmh.model.priors import parents_first
 from pmmh.model.system import Prior, System
-from pmmh.sampling.transforms import Transform
+from pmmh.sampling.transforms import Transform, walls_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,11 @@ class Space:
         results["log_density"] = ops.where(ops.all_finite([total]), total, -np.inf)
         fixed = np.array(fixed_constants(system))
         return cls(priors, fixed, np.array(numbers), Kernel.of(graph), may_squeeze)
+
+    @property
+    def walls(self) -> np.ndarray:
+        """For each parameter, the bounds of its range at which the prior's density stays finite."""
+        return np.array([walls_of(prior) for prior in self.priors.values()])
 
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row: a filter's constants, and the log prior density with its Jacobian."""

@@ -186,3 +186,11 @@ def _unsqueezed(position: Scalar) -> tuple[Scalar, Scalar]:
     """The log or the logit, and the log of its derivative."""
     up, down = ops.exp(position / _BEND), ops.exp(-position / _BEND)
     return _BEND * (up - down) / 2, ops.log((up + down) / 2)
+
+
+def walls_of(prior: Prior) -> int:
+    """How many bounds the prior has, or 0 if its density is a spike or nothing near them."""
+    is_flat_beta = prior.family == "Beta" and 1.0 in prior.arguments and not prior.parents
+    if prior.family in _DENSITIES and not (is_flat_beta and min(prior.arguments) == 1):
+        return 0
+    return sum(Transform.of(prior).is_bounded)

@@ -9,6 +9,7 @@ from pmmh.sampling.chain import Sampler
 from pmmh.sampling.hamiltonian import Dynamics
 from pmmh.sampling.mixture import MOST_DEGREES, Gaussian, Mixture, moments, overall, root_of
 from pmmh.sampling.moves import Moves
+from pmmh.sampling.warp import Warp
 from pmmh.sampling.workspace import (
     ACCEPTED,
     INDEPENDENT,
@@ -24,31 +25,34 @@ from pmmh.tuning.clustering import fit_gaussians
 from pmmh.tuning.exploration import Mode, nearest, steps_for
 from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import MOVES
+from pmmh.tuning.warping import carried, fit_warp
 
 _LEAST_WORK = 0.08  # the share of the work that any move keeps: each rescues the others
 _DEGREES = (4, 8, MOST_DEGREES)  # of freedom, that independent draws may have
 _MOST_DRAWS = 2000  # that a shape is fitted to
+_TRAVEL_A_DRAW = 4.0  # that tells as much as an independent one: twice their squared distance
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
     """What warm-up believes about the posterior. A mode that the search found is never dropped."""
 
+    warp: Warp  # in whose scores all the rest is
     modes: list[list[Gaussian]]  # the parts of each, whose weights sum to its share of the draws
     shares: np.ndarray  # of each kind of move
     angle: float  # of a leapfrog step
-    slope: np.ndarray  # in the position, of the true log-likelihood less the approximate one
+    slope: np.ndarray  # of the true log-likelihood less the approximate one
     walk_scale: float = 1.0
     degrees: int = _DEGREES[1]
 
     @classmethod
     def from_modes(cls, move: str, modes: list[Mode]) -> "Adaptation":
         masses = np.exp(np.array([mode.log_mass for mode in modes]) - modes[0].log_mass)
-        parts = [
-            [m.shape._replace(weight=w)] for m, w in zip(modes, masses / masses.sum(), strict=True)
-        ]
+        warp = modes[0].warp
+        shapes = [modes[0].shape, *(moments(warp.scores(mode.draws)[0]) for mode in modes[1:])]
+        parts = [[x._replace(weight=w)] for x, w in zip(shapes, masses / masses.sum(), strict=True)]
         shares = np.array([move in ("auto", name) for name in MOVES[1:]], dtype=float)
-        return cls(parts, shares / shares.sum(), modes[0].angle, np.zeros(len(modes[0].shape.mean)))
+        return cls(warp, parts, shares / shares.sum(), modes[0].angle, np.zeros(len(warp.values)))
 
     @property
     def main(self) -> Gaussian:
@@ -63,7 +67,7 @@ class Adaptation:
         dynamics = Dynamics(
             self.main.mean, root, self.slope @ root, self.angle, steps_for(self.angle)
         )
-        return Moves(shares / shares.sum(), walk, self._mixture(self.degrees), dynamics)
+        return Moves(shares / shares.sum(), walk, self._mixture(self.degrees), dynamics, self.warp)
 
     def _mixture(self, degrees: int) -> Mixture:
         # A lesser mode gets more than its share of proposals, since that share is uncertain.
@@ -89,36 +93,70 @@ class Adaptation:
         moved, size = np.count_nonzero(records[:, ACCEPTED]), len(self.slope)
         if moved <= 2 * size:
             return tuned
-        # Chains that have yet to meet make the time long, and still say something of the shape.
+        # Chains that have yet to meet make the time long, and still tell much of the shape.
         independent = len(records) / autocorrelation_time(pooled[..., POSITION:])
-        effective = float(np.clip(independent, moved / 20, moved))
+        travelled = records[:, TRAVEL:POSITION].sum() / _TRAVEL_A_DRAW
+        effective = float(np.clip(max(independent, travelled), moved / 20, min(moved, _MOST_DRAWS)))
         records = records[:: len(records) // _MOST_DRAWS + 1]
-        draws = records[:, POSITION:]
-        tuned = replace(tuned, modes=self._refitted(draws, min(effective, len(draws))))
+        positions = records[:, POSITION:]
+        before = tuned._warped_anew(positions, effective, sampler.space.walls)
+        scores, stretches = before.warp.scores(positions)
+        tuned = replace(before, modes=before._refitted(scores, effective))
         # The walk's scale has made up for the shape's error, so it gives back what that gains.
-        old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (self, tuned))
+        old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (before, tuned))
         low, high = sorted([tuned.walk_scale, 1.0])
+        heights = records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR] + stretches
         return replace(
             tuned,
             walk_scale=float(np.clip(tuned.walk_scale * np.exp(old - new), low, high)),
-            degrees=min(_DEGREES, key=lambda degrees: tuned._waste(degrees, records)),
-            slope=_slope(sampler, records) if self.shares[-1] else self.slope,
+            degrees=min(_DEGREES, key=lambda degrees: tuned._waste(degrees, scores, heights)),
+            slope=tuned._slope(sampler, records) if self.shares[-1] else self.slope,
         )
 
-    def _refitted(self, draws: np.ndarray, effective: float) -> list[list[Gaussian]]:
+    def _homes(self, scores: np.ndarray) -> np.ndarray:
+        """The mode that each belongs to."""
         owners = np.repeat(np.arange(len(self.modes)), list(map(len, self.modes)))
-        homes = owners[nearest([part for parts in self.modes for part in parts], draws)]
-        shares = (np.bincount(homes, minlength=len(self.modes)) + 1e-3) / len(draws)
+        return owners[nearest([part for parts in self.modes for part in parts], scores)]
+
+    def _warped_anew(
+        self, positions: np.ndarray, effective: float, walls: np.ndarray
+    ) -> "Adaptation":
+        """With a warp for the most visited mode."""
+        homes = self._homes(self.warp.scores(positions)[0])
+        at_home = homes == np.bincount(homes).argmax()
+        if not _are_enough(positions[at_home]):
+            return self
+        warp = fit_warp(positions[at_home], effective * at_home.mean(), walls)
+        modes = [[carried(part, self.warp, warp) for part in parts] for parts in self.modes]
+        return replace(self, warp=warp, modes=modes)
+
+    def _refitted(self, scores: np.ndarray, effective: float) -> list[list[Gaussian]]:
+        homes = self._homes(scores)
+        shares = (np.bincount(homes, minlength=len(self.modes)) + 1e-3) / len(scores)
         modes = []
         for k, (old, share) in enumerate(zip(self.modes, shares, strict=True)):
-            parts = _refitted_mode(old, draws[homes == k], effective * share)
+            parts = _refitted_mode(old, scores[homes == k], effective * share)
             modes.append([p._replace(weight=p.weight * share / _weight(parts)) for p in parts])
         return modes
 
-    def _waste(self, degrees: int, records: np.ndarray) -> float:
+    def _waste(self, degrees: int, scores: np.ndarray, heights: np.ndarray) -> float:
         """The log of the importance weights' second moment, which a light tail makes large."""
-        heights = records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR]
-        return float(logsumexp(heights - self._mixture(degrees).log_density(records[:, POSITION:])))
+        return float(logsumexp(heights - self._mixture(degrees).log_density(scores)))
+
+    def _slope(self, sampler: Sampler, records: np.ndarray) -> np.ndarray:
+        """Regress the approximation's error on the scores, with a ridge against noise."""
+        records = records[np.unique(records[:, POSITION], return_index=True)[1]]
+        records = records[:: len(records) // 512 + 1]
+        constants = sampler.space.constants(records[:, POSITION:])
+        errors = records[:, LOG_LIKELIHOOD] - sampler.approximation.log_likelihood(constants)
+        positions, errors = records[np.isfinite(errors), POSITION:], errors[np.isfinite(errors)]
+        if not _are_enough(positions):
+            return np.zeros(len(self.slope))
+        errors = np.clip(errors, *np.quantile(errors, [0.01, 0.99]))
+        root, scores = root_of(self.main.covariance), self.warp.scores(positions)[0]
+        u = np.linalg.solve(root, (scores - scores.mean(axis=0)).T).T
+        gram = u.T @ u + len(root) * np.eye(len(root))
+        return np.linalg.solve(root.T, np.linalg.solve(gram, u.T @ (errors - errors.mean())))
 
     def _walk_scale(self, totals: np.ndarray, noise: float) -> float:
         """Aim at the rate that the best walk has under this much noise, not at a fixed one."""
@@ -149,9 +187,14 @@ def _weight(parts: list[Gaussian]) -> float:
     return sum(part.weight for part in parts)
 
 
+def _are_enough(draws: np.ndarray) -> bool:
+    """To fit any shape to."""
+    return len(np.unique(draws[:, 0])) > 2 * draws.shape[1] + 2
+
+
 def _refitted_mode(old: list[Gaussian], draws: np.ndarray, effective: float) -> list[Gaussian]:
     size = draws.shape[1]
-    if len(np.unique(draws[:, 0])) <= 2 * size + 2:
+    if not _are_enough(draws):
         return old
     if effective > 10 * (size + 2) and len(parts := fit_gaussians(draws, effective)) > 1:
         return parts
@@ -160,19 +203,3 @@ def _refitted_mode(old: list[Gaussian], draws: np.ndarray, effective: float) -> 
     mean = before.mean + effective / (effective + size) * (now.mean - before.mean)
     trust = effective / (effective + size * (size + 1) / 2 + 2)
     return [Gaussian(1.0, mean, trust * now.covariance + (1 - trust) * before.covariance)]
-
-
-def _slope(sampler: Sampler, records: np.ndarray) -> np.ndarray:
-    """Regress the approximation's error on the position, with a ridge against noise."""
-    records = records[np.unique(records[:, POSITION], return_index=True)[1]]
-    records = records[:: len(records) // 512 + 1]
-    positions = records[:, POSITION:]
-    approximate = sampler.approximation.log_likelihood(sampler.space.constants(positions))
-    errors, sound = records[:, LOG_LIKELIHOOD] - approximate, np.isfinite(approximate)
-    if sound.sum() <= 2 * positions.shape[1]:
-        return np.zeros(positions.shape[1])
-    errors = np.clip(errors[sound], *np.quantile(errors[sound], [0.01, 0.99]))
-    root = sampler.moves.dynamics.root
-    u = np.linalg.solve(root, (positions[sound] - positions[sound].mean(axis=0)).T).T
-    ridge = len(root) * np.eye(len(root))
-    return np.linalg.solve(root.T, np.linalg.solve(u.T @ u + ridge, u.T @ (errors - errors.mean())))

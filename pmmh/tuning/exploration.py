@@ -10,13 +10,16 @@ from scipy.linalg import solve_triangular
 
 from pmmh.sampling.hamiltonian import JITTER, PROBE
 from pmmh.sampling.mixture import Gaussian, moments, root_of
+from pmmh.sampling.warp import Warp
 from pmmh.tuning.ascent import Density
+from pmmh.tuning.warping import carried, fit_warp
 
 QUARTER_TURN = np.pi / 2  # a trajectory this long makes a Gaussian forget where it was
 MOST_STEPS = 12  # in a trajectory
 
 _WALKERS = 64
 _ROUNDS = (2, 3, 4, 7)  # between fits of the shape. The draws are those of the last batch
+_EXTRA_BATCHES, _SPREADING = 4, 1.25  # more follow while some sd still grows by this factor
 _AIM = 0.75  # for the share of trajectories that the approximation accepts
 _LOST = 20.0  # log units under the best walker, with one more for each parameter
 
@@ -26,13 +29,20 @@ class Mode:
     """Draws from the approximate posterior around one of its peaks."""
 
     draws: np.ndarray
-    shape: Gaussian
+    warp: Warp
+    shape: Gaussian  # in the warp's scores
     angle: float = QUARTER_TURN / MOST_STEPS  # of a leapfrog step that suits it
     height: float = 0.0
     log_mass: float = 0.0
 
-    def contains(self, positions: np.ndarray) -> np.ndarray:
-        return distances(self.shape, positions) <= distances(self.shape, self.draws).max()
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "Mode":
+        warp = fit_warp(draws, len(draws), np.zeros(draws.shape[1], dtype=int))
+        return cls(draws, warp, moments(warp.scores(draws)[0]))
+
+    def contains(self, position: np.ndarray) -> bool:
+        far = distances(self.shape, self.warp.scores(np.vstack([position, self.draws]))[0])
+        return bool(far[0] <= far[1:].max())
 
 
 def distances(shape: Gaussian, positions: np.ndarray) -> np.ndarray:
@@ -58,18 +68,25 @@ def explore(
     peak: np.ndarray,
     scales: np.ndarray,
     prior_scale: np.ndarray,
+    walls: np.ndarray,
     rng: np.random.Generator,
     *,
     briefly: bool = False,
 ) -> Mode:
     """`scales` are lengths over which the density is about flat, along each axis."""
-    crowd = _Crowd(density, _laplace(density, peak, scales, prior_scale), rng)
-    for rounds in _ROUNDS[:1] if briefly else _ROUNDS:
+    crowd = _Crowd(density, _laplace(density, peak, scales, prior_scale), walls, rng)
+    batches = _ROUNDS[:1] if briefly else _ROUNDS + _ROUNDS[-1:] * _EXTRA_BATCHES
+    spread = np.zeros(len(peak))
+    for done, rounds in enumerate(batches, 1):
         draws = np.vstack([crowd.advance() for _ in range(rounds)])
         crowd.fit(draws)
+        spread, before = draws.std(axis=0), spread
+        if done >= len(_ROUNDS) and (spread <= _SPREADING * before).all():
+            break
     log_volume = np.log(root_of(crowd.shape.covariance).diagonal()).sum()
     log_mass = float(np.median(crowd.heights) + log_volume)
-    return Mode(rng.permutation(draws), crowd.shape, crowd.angle, crowd.summit, log_mass)
+    height = float(density(peak[None])[0])
+    return Mode(rng.permutation(draws), crowd.warp, crowd.shape, crowd.angle, height, log_mass)
 
 
 def _laplace(
@@ -90,20 +107,31 @@ def _laplace(
 
 
 class _Crowd:
-    def __init__(self, density: Density, shape: Gaussian, rng: np.random.Generator) -> None:
-        self.density, self.shape, self.rng = density, shape, rng
+    """The walkers, their heights and the shape are in the scores of a warp that it fits too."""
+
+    def __init__(
+        self, density: Density, shape: Gaussian, walls: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self._density, self._walls, self.rng = density, walls, rng
         self.size, self.angle = len(shape.mean), QUARTER_TURN / 2
-        self.summit = float(density(shape.mean[None])[0])
-        offsets = rng.standard_normal((_WALKERS, self.size)) @ root_of(shape.covariance).T
-        self.heights = density(shape.mean + offsets)
+        sd = np.sqrt(shape.covariance.diagonal())
+        self.warp = Warp.through(shape.mean, sd)
+        self.shape = Gaussian(1.0, np.zeros(self.size), shape.covariance / np.outer(sd, sd))
+        lowest = self.density(self.shape.mean[None])[0] - _LOST - self.size
+        walkers = rng.standard_normal((_WALKERS, self.size)) @ root_of(self.shape.covariance).T
+        self.walkers, self.heights = walkers, self.density(walkers)
         for _ in range(60):  # the peak's curvature may know nothing of a cliff nearby
-            if not (lost := self.heights < self.summit - _LOST - self.size).any():
+            if not (lost := self.heights < lowest).any():
                 break
-            offsets[lost] /= 2
-            self.heights[lost] = density(shape.mean + offsets[lost])
-        self.walkers = shape.mean + offsets
+            walkers[lost] /= 2
+            self.heights[lost] = self.density(walkers[lost])
+
+    def density(self, scores: np.ndarray) -> np.ndarray:
+        positions, stretches = self.warp.positions(scores)
+        return np.where(np.isnan(stretches), -np.inf, self._density(positions) + stretches)
 
     def advance(self) -> np.ndarray:
+        """Take a step, and return the positions."""
         rate = self._accept(*self._trajectories())
         turned = self.angle * np.exp(np.clip(1.5 * (rate - _AIM), -0.7, 0.3))
         self.angle = float(np.clip(turned, QUARTER_TURN / MOST_STEPS / 4, QUARTER_TURN))
@@ -112,7 +140,7 @@ class _Crowd:
             difference = self.rng.permutation(self.walkers) - self.rng.permutation(self.walkers)
             stride = 1.7 / np.sqrt(self.size) * np.exp(self.rng.standard_normal((_WALKERS, 1)))
             self._accept(self.walkers + stride * difference, 0.0)
-        return self.walkers.copy()
+        return self.warp.positions(self.walkers)[0]
 
     def _accept(self, proposed: np.ndarray, log_ratio: np.ndarray | float) -> float:
         heights = self.density(proposed)
@@ -141,7 +169,15 @@ class _Crowd:
         ends = self.shape.mean + z.real @ root_of(self.shape.covariance).T
         return ends, 0.5 * (p**2 - z.imag**2).sum(axis=1)
 
-    def fit(self, draws: np.ndarray) -> None:
+    def fit(self, positions: np.ndarray) -> None:
+        old, self.warp = self.warp, fit_warp(positions, len(positions) / 3, self._walls)
+        standing, before = old.positions(self.walkers)
+        self.walkers, after = self.warp.scores(standing)
+        self.heights += after - before
+        self.shape = carried(self.shape, old, self.warp)
+        self._fit_shape(self.warp.scores(positions)[0])
+
+    def _fit_shape(self, draws: np.ndarray) -> None:
         """Take the draws' moments, or the Gaussian that their gradients point to if it is as good.
 
         Where the density is nearly Gaussian, gradients tell its shape from far fewer draws.

@@ -32,13 +32,18 @@ def autocorrelation_time(positions: np.ndarray) -> float:
     return max(float((2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1).max()), 1.0)
 
 
-def sticks(records: np.ndarray) -> bool:
-    """Whether some run of rejections is far longer than the acceptance rate would explain."""
+def stuck_at(records: np.ndarray) -> np.ndarray | None:
+    """The record at which a chain stayed far longer than the acceptance rate would explain."""
     accepted = records[..., ACCEPTED] > 0
     if accepted.all() or not accepted.any():
-        return not accepted.any()
-    longest = max(np.diff(np.flatnonzero([True, *chain, True])).max() for chain in accepted)
-    return bool(longest > 15 + 4 * np.log(accepted.size) / -np.log1p(-accepted.mean()))
+        return None if accepted.any() else records[0, -1]
+    accepted[:, 0] = True
+    arrivals = np.flatnonzero(accepted)
+    stays = np.diff(arrivals, append=accepted.size)
+    usual = np.log(accepted.size) / -np.log1p(-min(accepted.mean(), 0.999))  # for the longest
+    return (
+        np.concatenate(records)[arrivals[stays.argmax()]] if stays.max() > 15 + 4 * usual else None
+    )
 
 
 @contextlib.contextmanager

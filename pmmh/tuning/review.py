@@ -13,14 +13,15 @@ from pmmh.filtering.lanes import LaneEstimator
 from pmmh.filtering.problem import Problem
 from pmmh.sampling.chain import Sampler
 from pmmh.sampling.space import Space
-from pmmh.sampling.workspace import INDEPENDENT
-from pmmh.tuning.mixing import autocorrelation_time
+from pmmh.sampling.workspace import INDEPENDENT, LOG_LIKELIHOOD, POSITION
+from pmmh.tuning import parallel
+from pmmh.tuning.mixing import autocorrelation_time, stuck_at
 from pmmh.tuning.options import Options, OverBudget
 from pmmh.tuning.pilots import Trial, correlation_of, measure, size
 from pmmh.tuning.selection import Selection
 
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
-_QUIET = 0.02  # the variance under which it is the moves that stick, and adaptation sees to those
+_LUCK = 2.5  # log units by which an estimate that holds a chain exceeds an ordinary accepted one
 _MOVED, _STRETCHED = 0.7, 0.5  # in sds and in their log: how far the pilots' region may be off
 _MOST_IN_A_LANE = 24  # particles. With more, the guide is too small a part of the work to matter
 _MOST_LANE_NUMBERS = 2e7  # in the guides of all eight lanes
@@ -67,7 +68,7 @@ class Tuner:
     def _points(self) -> np.ndarray:
         return self.space.pilot_points(self.draws, self.rng)
 
-    def review(self, trial: Trial, positions: np.ndarray, stuck: bool) -> Trial:
+    def review(self, trial: Trial, positions: np.ndarray, latest: np.ndarray) -> Trial:
         """`trial` itself, unless the chains have left the pilots' region or have stuck."""
         draws = np.concatenate(positions)
         chance = 2 * np.sqrt(autocorrelation_time(positions) / len(draws))
@@ -77,7 +78,16 @@ class Tuner:
         if moved.max() > _MOVED + chance or stretched.max() > _STRETCHED + chance:
             self.draws = draws
             return self.choose()
-        return self._steadier(trial) if stuck and trial.variance > _QUIET else trial
+        record = stuck_at(latest)
+        return (
+            self._steadier(trial) if record is not None and self._was_luck(trial, record) else trial
+        )
+
+    def _was_luck(self, trial: Trial, record: np.ndarray) -> bool:
+        """Whether an estimate was far too high. If not, it is the moves that stick."""
+        constants = np.repeat(self.space.constants(record[None, POSITION:]), 2 * LANES, axis=0)
+        again = parallel.estimates(trial.estimator, constants, self.rng, self.threads)
+        return record[LOG_LIKELIHOOD] > np.median(again) + _LUCK + trial.variance
 
     def _steadier(self, trial: Trial) -> Trial:
         """A chain that sticks has met a tail of the noise that the pilots did not."""

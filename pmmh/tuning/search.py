@@ -7,7 +7,6 @@ from scipy.spatial.distance import cdist
 
 from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.problem import Problem
-from pmmh.sampling.mixture import moments
 from pmmh.sampling.space import Space
 from pmmh.tuning import parallel
 from pmmh.tuning.ascent import climb, local_scales
@@ -53,7 +52,7 @@ class Search:
                 break
         if not modes:  # the approximation fails everywhere, so the filter must find the way
             draws = self.space.from_normals(self.rng.standard_normal((256, self.size)))
-            return [Mode(draws, moments(draws))]
+            return [Mode.of(draws)]
         return modes
 
     def _starts(self) -> np.ndarray:
@@ -90,9 +89,9 @@ class Search:
         lowest = max([heights.max(), *(mode.height for mode in modes)]) - _NEGLIGIBLE
         for i in np.argsort(-heights):
             matters = heights[i] + max(widths[i], 0) > lowest
-            if matters and not any(mode.contains(peaks[i][None]).item() for mode in modes):
+            if matters and not any(mode.contains(peaks[i]) for mode in modes):
                 briefly = len(modes) >= _MOST_EXPLORED
-                around = peaks[i], scales[i], self.prior_scale
+                around = peaks[i], scales[i], self.prior_scale, self.space.walls
                 modes.append(explore(self.log_density, *around, self.rng, briefly=briefly))
         modes.sort(key=lambda mode: -mode.log_mass)
         return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]

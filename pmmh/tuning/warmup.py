@@ -14,17 +14,19 @@ from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
 from pmmh.sampling.chain import ChainState, Sampler, start_chain
 from pmmh.sampling.driver import Chain, Pool, run_chains
-from pmmh.sampling.mixture import Gaussian
+from pmmh.sampling.mixture import Gaussian, moments
+from pmmh.sampling.warp import Warp
 from pmmh.sampling.workspace import INDEPENDENT, POSITION
 from pmmh.tuning.adaptation import Adaptation, travel_of
 from pmmh.tuning.initialisation import Initialisation
-from pmmh.tuning.mixing import autocorrelation_time, sticks
+from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import Options
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.review import Tuner
 from pmmh.tuning.thinning import thin_for
 
 _WINDOWS = np.array([0, 0.05, 0.15, 0.3, 0.55, 1])  # their ends, as shares of `tune`
+_LEANER = 3  # times fewer iterations make a draw of warm-up
 _FEWEST_TO_REVIEW = 10  # draws in a window
 _RESTARTS = 20  # tries for a new estimator to find a likelihood where a chain stands
 
@@ -69,7 +71,7 @@ class WarmUp:
         self._on_stage("finding the posterior")
         start = Initialisation(system, series, options, rng, threads)
         self.notes = start.notes
-        self.found = [mode.shape for mode in start.modes]
+        self.found = [moments(mode.draws) for mode in start.modes]
         self.tuner = Tuner(start.problem, start.space, options, rng, start.draws, threads)
         self.adaptation = Adaptation.from_modes(options.move, start.modes)
         self._on_stage("trying filters")
@@ -82,7 +84,8 @@ class WarmUp:
         vars(self).update(state["own"])
         self.found = [Gaussian(*each) for each in self.found]
         modes = [[Gaussian(*part) for part in parts] for parts in state["adaptation"]["modes"]]
-        self.adaptation = Adaptation(**state["adaptation"] | {"modes": modes})
+        warp = Warp(*state["adaptation"]["warp"])
+        self.adaptation = Adaptation(**state["adaptation"] | {"modes": modes, "warp": warp})
         self.trial = Trial(saved.sampler.estimator, **state["trial"])
         space, rng = saved.sampler.space, self._rng()
         self.tuner = Tuner(problem, space, self.options, rng, threads=threads, **state["tuner"])
@@ -106,7 +109,7 @@ class WarmUp:
         return np.random.default_rng([self.options.seed, *b"sample", self.window])
 
     def _sampler(self) -> Sampler:
-        """For the next window. It thins half as much as the draws will."""
+        """For the next window. It thins less than the draws will, and little at first."""
         estimator, blocks = self.trial.estimator, self.options.blocks
         sampler = Sampler(
             self.tuner.space,
@@ -115,7 +118,7 @@ class WarmUp:
             self.adaptation.moves(1),
             0.0 if blocks else self.trial.rho,
             blocks,
-            -(-self.thin // 2),
+            min(-(-self.thin // _LEANER), 2**self.window),
         )
         return replace(sampler, moves=self.adaptation.moves(sampler.width))
 
@@ -149,9 +152,7 @@ class WarmUp:
             self.tuner.rng = self._rng()
             if self.window > 1:
                 self._on_stage("trying filters")
-                self._switch_to(
-                    self.tuner.review(self.trial, pooled[..., POSITION:], sticks(latest))
-                )
+                self._switch_to(self.tuner.review(self.trial, pooled[..., POSITION:], latest))
             travel = travel_of(latest[..., :POSITION].sum(axis=(0, 1)))
             self._switch_to(self.tuner.in_lanes(self.trial, self._sampler(), travel))
         if self.options.thin is None:

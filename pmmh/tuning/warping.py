@@ -1,0 +1,94 @@
+"""Fitting a `Warp` to draws, and taking a Gaussian from one warp's scores to another's."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from pmmh.sampling.mixture import Gaussian
+from pmmh.sampling.warp import KNOTS, Warp
+
+_FREEDOM = 4.0  # about how many numbers a parameter's warp has, beyond a mean and an sd
+_STIFFNESS = 0.1  # in draws: the weight against a bend in the slopes
+_NEAR = 3.5  # sds from the mean, within which a wall is worth having
+_SAFER = 0.1  # the log density a draw that a wall may cost, since it cuts off a tail that sticks
+_LEAST_RATIO = 0.6  # of a slope to the next one inwards: tails are not to be cut short
+
+
+def fit_warp(draws: np.ndarray, effective: float, walls: np.ndarray) -> Warp:
+    """Match each parameter's quantiles, where that makes the `effective` draws more Gaussian.
+
+    `walls` are those that the priors allow. One is used only if the draws come near it.
+    """
+    unit = Warp.through(np.zeros(len(walls)), np.ones(len(walls)), walls)
+    natural = unit.scores(draws)[0]
+    mean = natural.mean(axis=0)
+    gaps = np.minimum(mean, np.where(walls == 2, 1 - mean, np.inf))
+    walls = walls * (gaps < _NEAR * natural.std(axis=0))
+    walled = np.where(walls, natural, draws)
+    options = [
+        *_straight_and_bent(draws, 0, effective),
+        *_straight_and_bent(walled, walls, effective),
+    ]
+    penalties = np.outer([0, 1, 0, 1], np.full(len(walls), _FREEDOM / effective))
+    penalties[2:] -= _SAFER * (walls > 0)
+    choices = _best_choices(draws, options, penalties), np.arange(len(walls))
+    return Warp(*(np.array(tables)[choices] for tables in zip(*options, strict=True)))
+
+
+def _straight_and_bent(values: np.ndarray, walls: np.ndarray | int, effective: float) -> list[Warp]:
+    mean, sd = values.mean(axis=0), np.maximum(values.std(axis=0), 1e-150)
+    medians, slopes = _quantile_curves((values - mean) / sd, effective)
+    bent = Warp.through(mean + sd * medians, sd[:, None] * slopes, walls)
+    return [Warp.through(mean, sd, walls), bent]
+
+
+def _quantile_curves(draws: np.ndarray, effective: float) -> tuple[np.ndarray, np.ndarray]:
+    """Regress the sorted draws on normal scores. A position is linear in the warp's slopes."""
+    count = len(draws)
+    normal = np.tile(_normal_scores(count)[:, None], KNOTS)
+    basis = Warp.through(np.zeros(KNOTS), 1 + np.eye(KNOTS)).positions(normal)[0] - normal
+    design = np.column_stack([np.ones(count), basis])
+    bends = np.pad(np.diff(np.eye(KNOTS), 2, axis=0), [(0, 0), (1, 0)])
+    gram = design.T @ design + _STIFFNESS * count / effective * bends.T @ bends
+    medians, *slopes = np.linalg.solve(gram, design.T @ np.sort(draws, axis=0))
+    middle = KNOTS // 2
+    slopes[middle] = np.maximum(slopes[middle], 0.05)
+    for k in range(1, middle + 1):
+        for side in (-1, 1):
+            inner = slopes[middle + side * (k - 1)]
+            slopes[middle + side * k] = np.maximum(slopes[middle + side * k], _LEAST_RATIO * inner)
+    return medians, np.transpose(slopes)
+
+
+def _best_choices(draws: np.ndarray, options: list[Warp], penalties: np.ndarray) -> np.ndarray:
+    """For each parameter in turn, the option with which one Gaussian fits all the scores best.
+
+    It starts from the last option, since a ridge is straight only if both its parameters bend.
+    """
+    size = draws.shape[1]
+    each = np.arange(size)
+    alone = [[Warp(*(table[[i]] for table in warp)) for i in each] for warp in options]
+    costs = penalties + [[x[i].scores(draws[:, [i]])[1].mean() for i in each] for x in alone]
+    covariance = np.cov(np.hstack([warp.scores(draws)[0] for warp in options]).T)
+
+    def loss(choices: np.ndarray) -> float:
+        kept = covariance[np.ix_(each + size * choices, each + size * choices)]
+        return np.linalg.slogdet(kept + 1e-10 * np.eye(size))[1] / 2 + costs[choices, each].sum()
+
+    choices = np.full(size, len(options) - 1)
+    for i in each:
+        choices = min((np.where(each == i, k, choices) for k in range(len(options))), key=loss)
+    return min(choices, choices // 2 * 2, key=loss)
+
+
+def carried(shape: Gaussian, old: Warp, new: Warp) -> Gaussian:
+    """With the best straight line from each old score to the new one, between the walls."""
+    nodes = shape.mean + np.outer(_normal_scores(32), np.sqrt(shape.covariance.diagonal()))
+    after = new.scores(old.positions(nodes)[0])[0]
+    before = np.where(np.isnan(after), np.nan, nodes)
+    ratios = np.nanstd(after, axis=0) / np.maximum(np.nanstd(before, axis=0), 1e-300)
+    mean = np.nanmean(after + ratios * (shape.mean - before), axis=0)
+    return Gaussian(shape.weight, mean, shape.covariance * np.outer(ratios, ratios))
+
+
+def _normal_scores(count: int) -> np.ndarray:
+    return ndtri((np.arange(count) + 0.5) / count)
