@@ -3,6 +3,7 @@
 Everything here counts operations and never seconds, so a seed fixes the outcome.
 """
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
@@ -15,10 +16,20 @@ from pmmh.filtering.lanes import LaneEstimator
 from pmmh.tuning import parallel
 
 HOPELESS = 1e6  # the variance of an estimator that finds no finite likelihood
-_ENOUGH_TO_TELL = 500  # particles, that a zero likelihood is not for lack of them
-_PILOT_WORK = 8e7  # for one measurement, unless that allows too few runs
 USABLE = 4.0  # the variance past which prices mean little, since the chain sticks
-_MARGIN = 2.0  # on variances: pilots miss the tails, and too few particles cost more than too many
+
+_PILOT_WORK = 8e7  # for one measurement, unless that allows too few runs
+_FEWEST_RUNS = ((3e7, 48), (5e8, 16), (np.inf, 4))  # for an estimator of up to this cost
+_MOST_RUNS, _RUNS_A_POINT = 512, 4
+_STRAY, _MOST_UNEVEN = 4.0, 16.0  # caps on a point's variance, over the median: in a mean, a price
+_MARGIN = 1.4  # on variances: pilots miss the tails, and too few particles cost more than too many
+_FAR_OUT, _FAR_UP = 8.0, 3.0  # sds and log units above the median that mark a heavy tail
+_ENOUGH_TO_TELL = 500  # particles, that a zero likelihood is not for lack of them
+_MOST_LEFT = 12  # times less variance than a plain chain's: warm-up must carry the normals that far
+_SIZES = 1.25 ** np.arange(-6, 11)  # that one pilot may speak for, as multiples of its own
+_TRUSTED = 1.6  # the factor by which a size may differ from a measured one, and stand
+_REFINEMENTS = (1, 3)
+_EVEN_ENOUGH = 0.5  # the variance at the worst point, under which a guide needs no refinement
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +42,7 @@ class Trial:
     rho: float = 0.0
     step_variance: float | None = None  # what a correlated move leaves of the variance
     drag: float = 0.0  # inefficiency from the slow renewal of correlated normals
+    unevenness: Sequence[float] = (1.0,)  # each point's variance, as a multiple of the whole's
 
     @property
     def felt_variance(self) -> float:
@@ -39,17 +51,20 @@ class Trial:
 
     @property
     def price(self) -> float:
-        """Predicted work for an effective sample."""
-        return self.estimator.cost * (inefficiency(_MARGIN * self.felt_variance) + self.drag)
+        """Predicted work for an effective sample, in which the noisiest points weigh most."""
+        variances = _MARGIN * self.felt_variance * np.array(self.unevenness)
+        return self.estimator.cost * (float(inefficiency(variances).mean()) + self.drag)
 
 
-def inefficiency(variance: float) -> float:
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(30)
+
+
+def inefficiency(variances: np.ndarray) -> np.ndarray:
     """Iterations an effective sample, for perfect moves and normal noise (Pitt et al., 2012)."""
-    sd = np.sqrt(np.clip(variance, 1e-9, 16))
-    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
-    error = sd * nodes + sd**2 / 2
+    sd = np.sqrt(np.clip(variances, 1e-9, 16))[:, None]
+    error = sd * _NODES + sd**2 / 2
     acceptance = ndtr(-error / sd - sd / 2) + np.exp(log_ndtr(error / sd - sd / 2) - error)
-    return float(2 * weights @ (1 / acceptance) / weights.sum() - 1) * max(variance / 16, 1)
+    return (2 * (1 / acceptance) @ _WEIGHTS / _WEIGHTS.sum() - 1) * np.maximum(variances / 16, 1)
 
 
 def correlation_of(blocks: int) -> float:
@@ -64,15 +79,15 @@ def log_mean(estimates: np.ndarray) -> np.ndarray:
 
 def _design(estimator: Estimator, points: np.ndarray) -> tuple[np.ndarray, int]:
     """Some of the points, and the number of runs at each."""
-    fewest = 48 if estimator.cost < 3e7 else 16 if estimator.cost < 5e8 else 4
-    runs = int(np.clip(_PILOT_WORK / estimator.cost, fewest, 512))
-    points = points[: max(min(runs // 8, 12), 1)]
+    fewest = next(runs for cost, runs in _FEWEST_RUNS if estimator.cost < cost)
+    runs = int(np.clip(_PILOT_WORK / estimator.cost, fewest, _MOST_RUNS))
+    points = points[: runs // _RUNS_A_POINT]
     return points, runs // len(points)
 
 
 def _typical(values: np.ndarray) -> float:
     """A mean in which no stray point counts for much."""
-    return float(np.minimum(values, 4 * np.median(values)).mean())
+    return float(np.minimum(values, _STRAY * np.median(values)).mean())
 
 
 def _variances(estimates: np.ndarray) -> np.ndarray:
@@ -94,7 +109,9 @@ def _has_heavy_tail(estimates: np.ndarray) -> bool:
         return False
     errors = estimates - np.median(estimates, axis=1, keepdims=True)
     upper_sd = np.quantile(errors, 0.84, axis=1, keepdims=True)
-    return bool(np.any(errors > np.maximum(8 * np.maximum(upper_sd, upper_sd.mean()), 3.0)))
+    return bool(
+        np.any(errors > np.maximum(_FAR_OUT * np.maximum(upper_sd, upper_sd.mean()), _FAR_UP))
+    )
 
 
 def measure(
@@ -110,7 +127,13 @@ def measure(
     points, runs = _design(estimator, points)
     estimates = parallel.estimates(estimator, np.repeat(points, runs, axis=0), rng, threads)
     estimates = estimates.reshape(-1, runs)
-    return Trial(estimator, _typical(_variances(estimates)), _has_heavy_tail(estimates))
+    variances = _variances(estimates)
+    typical = _typical(variances)
+    # With few runs at a point, much of its difference from the others is chance.
+    trust = (runs - 1) / (runs + 3)
+    ratios = np.minimum(variances, _MOST_UNEVEN * np.median(variances)) / (typical + 1e-300)
+    unevenness = (1 - trust + trust * ratios).tolist()
+    return Trial(estimator, typical, _has_heavy_tail(estimates), unevenness=unevenness)
 
 
 def _measure_correlated(
@@ -139,8 +162,7 @@ def _measure_correlated(
     # The part of the posterior that the normals decide mixes only as fast as they are renewed.
     share = tilt / (tilt + np.count_nonzero(np.ptp(points, axis=0)) + 1e-9)
     drag = share / ((1 - rho) * max(2 * ndtr(-np.sqrt(step / 2)), 0.05))
-    # Warm-up has to carry the normals to where the chain keeps them, which limits the variance.
-    return Trial(estimator, variance, False, rho, max(step, variance / 12), drag)
+    return Trial(estimator, variance, False, rho, max(step, variance / _MOST_LEFT), drag)
 
 
 def _resized(trial: Trial, particles: int) -> Trial:
@@ -153,6 +175,32 @@ def _resized(trial: Trial, particles: int) -> Trial:
         step_variance=None if trial.step_variance is None else trial.step_variance * ratio,
         drag=trial.drag * ratio,
     )
+
+
+def _sizes(trial: Trial, factors: np.ndarray) -> list[Trial]:
+    unit = 1 if isinstance(trial.estimator, LaneEstimator) else LANES
+    counts = unit * np.ceil(np.maximum(np.floor(trial.estimator.particles * factors), 1) / unit)
+    return [_resized(trial, int(count)) for count in np.unique(counts)]
+
+
+def _least_price(trial: Trial) -> float:
+    """At any size."""
+    return min(each.price for each in _sizes(trial, np.geomspace(0.1, 1e4, 30)))
+
+
+def best_refined(
+    estimator: Estimator, points: np.ndarray, rng: np.random.Generator, threads: Executor | None
+) -> Trial:
+    """A guided estimator with the refinements that pay. One reference may not suit all `points`."""
+    best = measure(replace(estimator, refinements=0), points, rng, threads=threads)
+    for refinements in _REFINEMENTS if len(points) > 1 else ():
+        if best.variance * max(best.unevenness) < _EVEN_ENOUGH:
+            break
+        trial = measure(replace(estimator, refinements=refinements), points, rng, threads=threads)
+        if _least_price(trial) > _least_price(best) and best.variance < USABLE:
+            break
+        best = min(best, trial, key=_least_price)
+    return best
 
 
 def size(
@@ -168,22 +216,18 @@ def size(
 
     One run may cost up to `most_work`, and the result shows it if that is not enough.
     """
-    rho, unit = trial.rho, 1 if isinstance(trial.estimator, LaneEstimator) else LANES
     for _ in range(8):
         now = trial.estimator.particles
         if trial.variance >= HOPELESS and now >= _ENOUGH_TO_TELL:
             break
-        counts = sorted({unit * -(-(int(now * 1.25**k) or 1) // unit) for k in range(-6, 11)})
-        options = [_resized(trial, count) for count in counts]
-        options = options[:1] + [
-            each for each in options[1:] if each.estimator.fits(most_work, rho)
-        ]
+        smallest, *others = _sizes(trial, _SIZES)
+        options = [smallest, *(x for x in others if x.estimator.fits(most_work, trial.rho))]
         if variance is None:
             best = min(options, key=lambda each: (each.felt_variance > USABLE, each.price))
             best = best if best.felt_variance <= USABLE else options[-1]
         else:
             best = next((each for each in options if each.variance <= variance), options[-1])
-        if 0.6 * now <= best.estimator.particles <= 1.6 * now:
+        if now / _TRUSTED <= best.estimator.particles <= _TRUSTED * now:
             return best
-        trial = measure(best.estimator, points, rng, rho, threads)
+        trial = measure(best.estimator, points, rng, trial.rho, threads)
     return trial

@@ -17,13 +17,14 @@ from pmmh.sampling.workspace import INDEPENDENT, LOG_LIKELIHOOD, POSITION
 from pmmh.tuning import parallel
 from pmmh.tuning.mixing import autocorrelation_time, stuck_at
 from pmmh.tuning.options import Options, OverBudget
-from pmmh.tuning.pilots import Trial, correlation_of, measure, size
+from pmmh.tuning.pilots import Trial, best_refined, correlation_of, measure, size
 from pmmh.tuning.selection import Selection
 
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
 _LUCK = 2.5  # log units by which an estimate that holds a chain exceeds an ordinary accepted one
 _MOVED, _STRETCHED = 0.7, 0.5  # in sds and in their log: how far the pilots' region may be off
-_MOST_IN_A_LANE = 24  # particles. With more, the guide is too small a part of the work to matter
+_MOST_IN_A_LANE = 64  # particles. With more, the guide is too small a part of the work to matter
+_LEAN = 2.5  # about the particles that a lane needs, for each unit of particles times variance
 _MOST_LANE_NUMBERS = 2e7  # in the guides of all eight lanes
 
 
@@ -117,12 +118,18 @@ class Tuner:
         # How much cheaper an independent draw has to become.
         merits = travel / sampler.move_costs
         needed = merits.max() / (merits[INDEPENDENT] + 1e-300)
-        if estimator.particles * trial.variance > _MOST_IN_A_LANE / 2 or needed > LANES:
+        few = int(np.clip(_LEAN * estimator.particles * trial.variance, 2, estimator.particles))
+        each = (
+            replace(estimator, particles=2 * estimator.particles).cost - estimator.cost
+        ) / estimator.particles
+        if (
+            few > _MOST_IN_A_LANE
+            or needed * max(few * each, estimator.cost / LANES) > estimator.cost
+        ):
             return trial
-        few = int(np.clip(2 * estimator.particles * trial.variance, 2, _MOST_IN_A_LANE))
         lanes = LaneEstimator.like(replace(estimator, particles=few), self.problem)
         points = self._points()
-        found = measure(lanes, points, self.rng, threads=self.threads)
+        found = best_refined(lanes, points, self.rng, self.threads)
         found = size(found, points, self.rng, most_work=estimator.cost, threads=self.threads)
         return found if found.price * needed < trial.price and not found.heavy_tailed else trial
 

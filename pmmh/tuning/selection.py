@@ -16,7 +16,7 @@ from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
 from pmmh.tuning.missed_mass import CONTROL_WORK, sharper_control
-from pmmh.tuning.pilots import HOPELESS, Trial, measure, size
+from pmmh.tuning.pilots import HOPELESS, Trial, best_refined, measure, size
 
 _CANDIDATES = ("guided", "mdb", "rb-lna", "fs")
 _MOST_LNA_STATES = 8  # past this, RB-LNA takes longer to compile than it could save
@@ -78,20 +78,8 @@ class Selection:
             estimator = replace(estimator, particles=LANES * groups)
         if not estimator.is_guided:
             return self._measure(estimator, self.rho or 0.0)
-        trial = self._best_guide(estimator)
+        trial = best_refined(estimator, self.points, self.rng, self.threads)
         return self._measure(trial.estimator, self.rho) if self.rho else trial
-
-    def _best_guide(self, estimator: Estimator) -> Trial:
-        best = self._measure(estimator)
-        # One frozen reference path may not suit all the parameter values that a chain visits.
-        for refinements in (1, 3) if len(self.points) > 1 else ():
-            if best.variance < 0.25:
-                break
-            trial = self._measure(replace(estimator, refinements=refinements))
-            if trial.variance > 0.7 * best.variance:
-                break
-            best = trial
-        return best
 
     def _price(self, trial: Trial) -> float:
         """Of a result, raised where the pilot may have seen too little."""
