@@ -49,20 +49,25 @@ class Forecast:
 
     def __init__(self, options: Options, has_checkpoint: bool) -> None:
         self._options, self._has_checkpoint = options, has_checkpoint
-        self._started: float | None = None
-        self._work, self._has_warned = 0.0, False
+        self._last: float | None = None
+        self._work, self._seconds, self._has_warned = 0.0, 0.0, False
+
+    def pause(self) -> None:
+        """Until the next draws, the time goes on pilots or compilation, and sets no pace."""
+        self._last = None
 
     def update(self, sampler: Sampler, new_draws: int, work_left: float) -> str:
         """Return words for the time left, once there is anything to go by."""
-        if self._started is None:  # the first piece may have waited for a compilation
-            self._started = time.monotonic() if new_draws else None
+        if new_draws:
+            now = time.monotonic()
+            if self._last is not None:
+                self._work += new_draws * sampler.cost
+                self._seconds += now - self._last
+            self._last = now
+        if self._seconds < _SECONDS_TO_JUDGE:
             return ""
-        self._work += new_draws * sampler.cost
-        elapsed = time.monotonic() - self._started
-        if elapsed < _SECONDS_TO_JUDGE or not self._work:
-            return ""
-        left = work_left * elapsed / self._work
-        if elapsed + left > LONG_RUN and not self._has_warned:
+        left = work_left * self._seconds / self._work
+        if self._seconds + left > LONG_RUN and not self._has_warned:
             self._has_warned = True
             logger.warning(
                 "This run will take about %s more. %s", _span(left), self._advice(sampler)

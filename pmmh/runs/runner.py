@@ -98,6 +98,7 @@ class _Run:
 
             def on_stage(stage: str) -> None:
                 bar.set_description_str(f"Warm-up, {stage}")
+                self.forecast.pause()
 
             warm_up = WarmUp(system, series, options, threads, on_stage, saved)
             bar.update(warm_up.draws_done)

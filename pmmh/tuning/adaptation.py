@@ -25,9 +25,9 @@ from pmmh.tuning.clustering import fit_gaussians
 from pmmh.tuning.exploration import Mode, nearest, steps_for
 from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import MOVES
+from pmmh.tuning.shares import best_shares, travel_of
 from pmmh.tuning.warping import carried, fit_warp
 
-_LEAST_WORK = 0.08  # the share of the work that any move keeps: each rescues the others
 _DEGREES = (4, 8, MOST_DEGREES)  # of freedom, that independent draws may have
 _MOST_DRAWS = 2000  # that a shape is fitted to
 _TRAVEL_A_DRAW = 4.0  # that tells as much as an independent one: twice their squared distance
@@ -87,7 +87,7 @@ class Adaptation:
         tuned = replace(
             self,
             walk_scale=self._walk_scale(totals, noise),
-            shares=self._shares(totals, sampler.move_costs),
+            shares=self._shares(sampler, totals, np.concatenate(latest)[-_MOST_DRAWS:]),
         )
         records = np.concatenate(pooled)
         moved, size = np.count_nonzero(records[:, ACCEPTED]), len(self.slope)
@@ -96,20 +96,19 @@ class Adaptation:
         # Chains that have yet to meet make the time long, and still tell much of the shape.
         independent = len(records) / autocorrelation_time(pooled[..., POSITION:])
         travelled = records[:, TRAVEL:POSITION].sum() / _TRAVEL_A_DRAW
-        effective = float(np.clip(max(independent, travelled), moved / 20, min(moved, _MOST_DRAWS)))
+        effective = float(np.clip(max(independent, travelled, moved / 20), 1, _MOST_DRAWS))
+        effective = min(effective, float(moved))
         records = records[:: len(records) // _MOST_DRAWS + 1]
         positions = records[:, POSITION:]
         before = tuned._warped_anew(positions, effective, sampler.space.walls)
-        scores, stretches = before.warp.scores(positions)
-        tuned = replace(before, modes=before._refitted(scores, effective))
+        tuned = replace(before, modes=before._refitted(before.warp.scores(positions)[0], effective))
         # The walk's scale has made up for the shape's error, so it gives back what that gains.
         old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (before, tuned))
         low, high = sorted([tuned.walk_scale, 1.0])
-        heights = records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR] + stretches
         return replace(
             tuned,
             walk_scale=float(np.clip(tuned.walk_scale * np.exp(old - new), low, high)),
-            degrees=min(_DEGREES, key=lambda degrees: tuned._waste(degrees, scores, heights)),
+            degrees=min(_DEGREES, key=lambda degrees: tuned._waste(degrees, records)),
             slope=tuned._slope(sampler, records) if self.shares[-1] else self.slope,
         )
 
@@ -139,9 +138,14 @@ class Adaptation:
             modes.append([p._replace(weight=p.weight * share / _weight(parts)) for p in parts])
         return modes
 
-    def _waste(self, degrees: int, scores: np.ndarray, heights: np.ndarray) -> float:
+    def _log_weights(self, mixture: Mixture, records: np.ndarray) -> np.ndarray:
+        scores, stretches = self.warp.scores(records[:, POSITION:])
+        heights = records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR] + stretches
+        return heights - mixture.log_density(scores)
+
+    def _waste(self, degrees: int, records: np.ndarray) -> float:
         """The log of the importance weights' second moment, which a light tail makes large."""
-        return float(logsumexp(heights - self._mixture(degrees).log_density(scores)))
+        return float(logsumexp(self._log_weights(self._mixture(degrees), records)))
 
     def _slope(self, sampler: Sampler, records: np.ndarray) -> np.ndarray:
         """Regress the approximation's error on the scores, with a ridge against noise."""
@@ -169,18 +173,11 @@ class Adaptation:
         least = 1e-6 if noise < 2 else 0.7
         return float(np.clip(self.walk_scale * np.clip(ratio**0.6, 0.1, 2.0), least, 2.0))
 
-    def _shares(self, totals: np.ndarray, costs: np.ndarray) -> np.ndarray:
-        """Give the work to the moves that travel furthest for it."""
-        merits = (travel_of(totals) / costs) ** 2
-        if not merits.any():
+    def _shares(self, sampler: Sampler, totals: np.ndarray, records: np.ndarray) -> np.ndarray:
+        if not (travel := travel_of(totals)).any():
             return self.shares
-        shares = (self.shares > 0) * np.maximum(merits / merits.sum(), _LEAST_WORK) / costs
-        return shares / shares.sum()
-
-
-def travel_of(totals: np.ndarray) -> np.ndarray:
-    """The mean squared jump of each kind of move, in posterior variances."""
-    return totals[TRAVEL:POSITION] / np.maximum(totals[TRIES:SUCCESSES], 1)
+        log_weights = self._log_weights(sampler.moves.mixture, records)
+        return best_shares(self.shares > 0, travel, sampler.move_costs, log_weights, sampler.width)
 
 
 def _weight(parts: list[Gaussian]) -> float:

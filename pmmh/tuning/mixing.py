@@ -32,6 +32,12 @@ def autocorrelation_time(positions: np.ndarray) -> float:
     return max(float((2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1).max()), 1.0)
 
 
+def usual_time(positions: np.ndarray) -> float:
+    """The autocorrelation time of a typical chain's ranks, which one long stay does not move."""
+    ranks = positions.argsort(axis=1, kind="stable").argsort(axis=1).astype(float)
+    return float(np.median([autocorrelation_time(chain[None]) for chain in ranks]))
+
+
 def stuck_at(records: np.ndarray) -> np.ndarray | None:
     """The record at which a chain stayed far longer than the acceptance rate would explain."""
     accepted = records[..., ACCEPTED] > 0

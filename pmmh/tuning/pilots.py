@@ -28,8 +28,8 @@ _ENOUGH_TO_TELL = 500  # particles, that a zero likelihood is not for lack of th
 _MOST_LEFT = 12  # times less variance than a plain chain's: warm-up must carry the normals that far
 _SIZES = 1.25 ** np.arange(-6, 11)  # that one pilot may speak for, as multiples of its own
 _TRUSTED = 1.6  # the factor by which a size may differ from a measured one, and stand
-_REFINEMENTS = (1, 3)
-_EVEN_ENOUGH = 0.5  # the variance at the worst point, under which a guide needs no refinement
+MOST_REFINEMENTS = 3
+_EVEN_ENOUGH, _FAILING = 0.5, 2.0  # variances at the worst point, with a group of particles
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class Trial:
     step_variance: float | None = None  # what a correlated move leaves of the variance
     drag: float = 0.0  # inefficiency from the slow renewal of correlated normals
     unevenness: Sequence[float] = (1.0,)  # each point's variance, as a multiple of the whole's
+    worst: float = 0.0  # the variance at the noisiest point
 
     @property
     def felt_variance(self) -> float:
@@ -133,7 +134,13 @@ def measure(
     trust = (runs - 1) / (runs + 3)
     ratios = np.minimum(variances, _MOST_UNEVEN * np.median(variances)) / (typical + 1e-300)
     unevenness = (1 - trust + trust * ratios).tolist()
-    return Trial(estimator, typical, _has_heavy_tail(estimates), unevenness=unevenness)
+    return Trial(
+        estimator,
+        typical,
+        _has_heavy_tail(estimates),
+        unevenness=unevenness,
+        worst=float(variances.max()),
+    )
 
 
 def _measure_correlated(
@@ -191,15 +198,20 @@ def _least_price(trial: Trial) -> float:
 def best_refined(
     estimator: Estimator, points: np.ndarray, rng: np.random.Generator, threads: Executor | None
 ) -> Trial:
-    """A guided estimator with the refinements that pay. One reference may not suit all `points`."""
-    best = measure(replace(estimator, refinements=0), points, rng, threads=threads)
-    for refinements in _REFINEMENTS if len(points) > 1 else ():
-        if best.variance * max(best.unevenness) < _EVEN_ENOUGH:
-            break
+    """A guided estimator with more refinements, if its reference does not suit all `points`.
+
+    A guide that fails at one of them would keep the chains from there, so no price excuses that.
+    """
+    best = measure(estimator, points, rng, threads=threads)
+    for refinements in (1, MOST_REFINEMENTS) if len(points) > 1 else ():
+        if refinements <= estimator.refinements or best.worst < _EVEN_ENOUGH:
+            continue
         trial = measure(replace(estimator, refinements=refinements), points, rng, threads=threads)
-        if _least_price(trial) > _least_price(best) and best.variance < USABLE:
+        is_rescue = best.worst > max(_FAILING, 2 * trial.worst)
+        if is_rescue or _least_price(trial) < _least_price(best):
+            best = trial
+        elif best.worst < _FAILING:
             break
-        best = min(best, trial, key=_least_price)
     return best
 
 

@@ -36,6 +36,8 @@ class Tuner:
     rng: np.random.Generator
     draws: np.ndarray  # the positions that the latest pilots were taken from
     threads: Executor | None = None
+    sticky: list[np.ndarray] = field(default_factory=list)  # positions at which luck held a chain
+    refinements: int = 0  # that the guide has needed
     wary: bool = False
     turned_down: dict[str, str] = field(default_factory=dict)
 
@@ -49,7 +51,7 @@ class Tuner:
                 f"Correlated moves with {options.particles:,} particles",
                 "Use rho=0, fewer particles or chains, or a larger dt.",
             )
-        trial = Selection(
+        selection = Selection(
             self.problem,
             self._points(),
             self.rng,
@@ -60,14 +62,19 @@ class Tuner:
             wary=self.wary,
             turned_down=self.turned_down,
             threads=self.threads,
-        ).choose()
+            refinements=self.refinements,
+        )
+        trial, self.refinements = selection.choose(), selection.refinements
         over = trial.felt_variance > _IMMOBILE or trial.estimator.cost > options.most_work
         if options.give_up and over:
             raise OverBudget(trial.estimator.particles, trial.variance)
         return trial
 
     def _points(self) -> np.ndarray:
-        return self.space.pilot_points(self.draws, self.rng)
+        points = self.space.pilot_points(self.draws, self.rng)
+        if self.sticky:
+            points[1 : 1 + len(self.sticky)] = self.space.constants(np.array(self.sticky))
+        return points
 
     def review(self, trial: Trial, positions: np.ndarray, latest: np.ndarray) -> Trial:
         """`trial` itself, unless the chains have left the pilots' region or have stuck."""
@@ -79,10 +86,10 @@ class Tuner:
         if moved.max() > _MOVED + chance or stretched.max() > _STRETCHED + chance:
             self.draws = draws
             return self.choose()
-        record = stuck_at(latest)
-        return (
-            self._steadier(trial) if record is not None and self._was_luck(trial, record) else trial
-        )
+        if (record := stuck_at(latest)) is None or not self._was_luck(trial, record):
+            return trial
+        self.draws, self.sticky = draws, [*self.sticky, record[POSITION:]]
+        return self._steadier(trial)
 
     def _was_luck(self, trial: Trial, record: np.ndarray) -> bool:
         """Whether an estimate was far too high. If not, it is the moves that stick."""
@@ -119,13 +126,10 @@ class Tuner:
         merits = travel / sampler.move_costs
         needed = merits.max() / (merits[INDEPENDENT] + 1e-300)
         few = int(np.clip(_LEAN * estimator.particles * trial.variance, 2, estimator.particles))
-        each = (
-            replace(estimator, particles=2 * estimator.particles).cost - estimator.cost
-        ) / estimator.particles
-        if (
-            few > _MOST_IN_A_LANE
-            or needed * max(few * each, estimator.cost / LANES) > estimator.cost
-        ):
+        doubled = replace(estimator, particles=2 * estimator.particles)
+        of_particles = (doubled.cost - estimator.cost) * few / estimator.particles
+        least = max(of_particles, estimator.cost / LANES)
+        if few > _MOST_IN_A_LANE or needed * least > estimator.cost:
             return trial
         lanes = LaneEstimator.like(replace(estimator, particles=few), self.problem)
         points = self._points()

@@ -16,7 +16,7 @@ from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
 from pmmh.tuning.missed_mass import CONTROL_WORK, sharper_control
-from pmmh.tuning.pilots import HOPELESS, Trial, best_refined, measure, size
+from pmmh.tuning.pilots import HOPELESS, MOST_REFINEMENTS, Trial, best_refined, measure, size
 
 _CANDIDATES = ("guided", "mdb", "rb-lna", "fs")
 _MOST_LNA_STATES = 8  # past this, RB-LNA takes longer to compile than it could save
@@ -45,6 +45,7 @@ class Selection:
     wary: bool = False  # of bridges, because a chain has stuck with one
     turned_down: dict[str, str] = field(default_factory=dict)  # proposal -> why
     threads: Executor | None = None
+    refinements: int = 0  # the fewest that the guide may have, which rises with what it meets
 
     def choose(self) -> Trial:
         if not len(self.problem.schedule.rows):  # nothing is observed, so nothing is random
@@ -78,7 +79,9 @@ class Selection:
             estimator = replace(estimator, particles=LANES * groups)
         if not estimator.is_guided:
             return self._measure(estimator, self.rho or 0.0)
+        estimator = replace(estimator, refinements=self.refinements)
         trial = best_refined(estimator, self.points, self.rng, self.threads)
+        self.refinements = trial.estimator.refinements
         return self._measure(trial.estimator, self.rho) if self.rho else trial
 
     def _price(self, trial: Trial) -> float:
@@ -126,7 +129,10 @@ class Selection:
             rival = sharper_control(self.problem, trial, self.points, self.rng, work, self.threads)
             if rival is None:
                 return trial
-            self.turned_down[name] = f"it misses paths that {rival} finds"
+            if trial.estimator.is_guided and self.refinements < MOST_REFINEMENTS:
+                self.refinements = MOST_REFINEMENTS
+            else:
+                self.turned_down[name] = f"it misses paths that {rival} finds"
 
     def _correlated_if_better(self, plain: Trial) -> Trial:
         best, estimator = plain, plain.estimator

@@ -17,12 +17,13 @@ from pmmh.sampling.driver import Chain, Pool, run_chains
 from pmmh.sampling.mixture import Gaussian, moments
 from pmmh.sampling.warp import Warp
 from pmmh.sampling.workspace import INDEPENDENT, POSITION
-from pmmh.tuning.adaptation import Adaptation, travel_of
+from pmmh.tuning.adaptation import Adaptation
 from pmmh.tuning.initialisation import Initialisation
-from pmmh.tuning.mixing import autocorrelation_time
+from pmmh.tuning.mixing import usual_time
 from pmmh.tuning.options import Options
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.review import Tuner
+from pmmh.tuning.shares import travel_of
 from pmmh.tuning.thinning import thin_for
 
 _WINDOWS = np.array([0, 0.05, 0.15, 0.3, 0.55, 1])  # their ends, as shares of `tune`
@@ -100,7 +101,7 @@ class WarmUp:
             "own": of(self, "window", "thin", "seconds", "earlier", "notes", "found"),
             "adaptation": asdict(self.adaptation),
             "trial": of(self.trial, *(each.name for each in fields(Trial)[1:])),
-            "tuner": of(self.tuner, "draws", "wary", "turned_down"),
+            "tuner": of(self.tuner, "draws", "sticky", "refinements", "wary", "turned_down"),
         }
         return WarmChains(self.sampler, list(self.chains), self._chosen(self.sampler), state)
 
@@ -156,7 +157,7 @@ class WarmUp:
             travel = travel_of(latest[..., :POSITION].sum(axis=(0, 1)))
             self._switch_to(self.tuner.in_lanes(self.trial, self._sampler(), travel))
         if self.options.thin is None:
-            time = sampler.thin * autocorrelation_time(latest[..., POSITION:])
+            time = sampler.thin * usual_time(latest[..., POSITION:])
             self.thin = thin_for(self._sampler(), time)
 
     def _switch_to(self, trial: Trial) -> None:
