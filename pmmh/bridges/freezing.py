@@ -66,7 +66,7 @@ class Freeze(NamedTuple):
     bounds: tuple[Bound, ...]  # those that must
     resting: tuple[Bound, ...]  # those that their state is still past when it is observed
     frozen: tuple[Frozen, ...]
-    lasts: bool  # whether its bounds, once reached, are never left
+    lasts: bool  # whether only an event can end it
     by_itself: bool  # whether its causes lie in the states that freeze
 
     @property
@@ -155,7 +155,7 @@ def freezes(system: System) -> list[Freeze]:
     causes = [
         each
         for each in causes
-        if not _states_of(system, each) <= shown or any(_freezes_by(system, (each,)))
+        if not states_behind(system, [each]) <= shown or any(_freezes_by(system, (each,)))
     ]
     found: dict[str, Freeze] = {}
     for chosen in islice(_sets(causes), _MOST_TRIED):
@@ -167,24 +167,24 @@ def freezes(system: System) -> list[Freeze]:
                 found[key] = known._replace(
                     causes=tuple(dict.fromkeys(known.causes + chosen)),
                     bounds=shared,
-                    lasts=known.lasts and shared == known.bounds,
+                    lasts=known.lasts and freeze.lasts,
                 )
     return list(found.values())[:_MOST_WAYS]
 
 
-def margins(system: System) -> list[sympy.Expr]:
-    """For each cause of a freeze or a kink, an expression that is positive while it is absent."""
-    causes = dict.fromkeys(chain(kinks(system), *(each.causes for each in freezes(system))))
-    return [
-        each.side * (system.states[each.state].symbol - each.level)
-        if isinstance(each, Bound)
-        else (each.a - each.b) * (1 if each.holds else -1)
-        for each in causes
-    ]
+def margin(system: System, cause: Bound | Branch) -> sympy.Expr:
+    """An expression that is positive while a cause is absent."""
+    if isinstance(cause, Bound):
+        return cause.side * (system.states[cause.state].symbol - cause.level)
+    return cause.a - cause.b if cause.holds else cause.b - cause.a
 
 
-def _states_of(system: System, cause: Bound | Branch) -> set[int]:
-    return {cause.state} if isinstance(cause, Bound) else {*states_in(system, cause.a - cause.b)}
+def states_behind(system: System, causes: Iterable[Bound | Branch]) -> set[int]:
+    return {i for each in causes for i in states_in(system, margin(system, each))}
+
+
+def _varies(system: System, expression: sympy.Expr) -> bool:
+    return expression.has(TIME, *(system.symbols[name] for name in system.covariates))
 
 
 def _branches(system: System) -> Iterator[Branch]:
@@ -220,6 +220,7 @@ def _noise_given(system: System, causes: tuple[Bound | Branch, ...]) -> list[int
     return _live_sources(noise.applyfunc(lambda x: with_fixed(system, _given(system, causes, x))))
 
 
+@functools.lru_cache(maxsize=256)
 def has_noise_at(system: System, bound: Bound) -> bool:
     return any(system.loadings[bound.state][j] for j in _noise_given(system, (bound,)))
 
@@ -229,13 +230,14 @@ def _freezes_by(system: System, causes: tuple[Bound | Branch, ...]) -> Iterator[
     drift = sympy.Matrix([_given(system, causes, each) for each in system.drift])
     bounds = tuple(each for each in causes if isinstance(each, Bound))
     stuck = {
-        each
-        for each in bounds
-        if with_fixed(system, drift[each.state]).is_zero
-        and not any(system.loadings[each.state][j] for j in live)
+        i
+        for i, loadings in enumerate(system.loadings)
+        if with_fixed(system, drift[i]).is_zero and not any(loadings[j] for j in live)
     }
+    levels = [margin(system, each) for each in causes]
+    lasts = all({*states_in(system, x)} <= stuck and not _varies(system, x) for x in levels)
     seen = {state for each in exact.values() for state in states_in(system, each)}
-    choices = ([True] if x in stuck else [False, True] for x in bounds if x.state in seen)
+    choices = ([True] if x.state in stuck else [False, True] for x in bounds if x.state in seen)
     for rests in product(*choices):
         observed = (each for each in bounds if each.state in seen)
         resting = tuple(each for each, rest in zip(observed, rests, strict=True) if rest)
@@ -244,8 +246,8 @@ def _freezes_by(system: System, causes: tuple[Bound | Branch, ...]) -> Iterator[
         frozen = tuple(filter(None, (_motion(system, each, columns, drift) for each in sums)))
         if frozen:
             own = {i for x in frozen for j in x.weights for i in states_in(system, columns[j])}
-            by_itself = any(_states_of(system, each) & own for each in causes)
-            yield Freeze(causes, bounds, resting, frozen, len(stuck) == len(causes), by_itself)
+            by_itself = bool(states_behind(system, causes) & own)
+            yield Freeze(causes, bounds, resting, frozen, lasts, by_itself)
 
 
 def _sums_without_noise(
@@ -285,6 +287,5 @@ def _motion(
         return None
     if any(states_in(system, each.args[0] - each.args[1]) for each in rate.atoms(Where)):
         return None
-    changing = [TIME, *(system.symbols[name] for name in system.covariates)]
-    carries = feedback == 0 and not (total.has(*changing) or rate.has(*changing))
+    carries = feedback == 0 and not (_varies(system, total) or _varies(system, rate))
     return Frozen(weights, rate.xreplace(origin), feedback, carries)

@@ -6,10 +6,11 @@ particles crosses by plain steps, which bounds the weights. Far from any cause, 
 
 import functools
 import math
+from itertools import chain
 
 import numpy as np
 
-from pmmh.bridges.freezing import margins
+from pmmh.bridges.freezing import freezes, kinks, margin
 from pmmh.bridges.interface import Step
 from pmmh.compiler import ops
 from pmmh.compiler.trace import Scalar
@@ -26,10 +27,12 @@ def draw(before: Scalar, step: Step, seen: np.ndarray, coin: np.ndarray) -> Scal
     """
     here, there = step.at(step.state), step.at(seen, step.time_left + step.dt)
     whole, distances = step.time_left + step.dt, []
-    for margin in margins(step._equations.system):
-        slopes, now = here.gradient(margin), here.evaluate(margin)
+    system = step._equations.system
+    for cause in dict.fromkeys(chain(kinks(system), *(each.causes for each in freezes(system)))):
+        room = margin(system, cause)
+        slopes, now = here.gradient(room), here.evaluate(room)
         drifted = now + whole * ops.minimum(slopes @ step.drift, 0.0)
-        least = ops.minimum(drifted, there.evaluate(margin))
+        least = ops.minimum(drifted, there.evaluate(room))
         variance = whole * (slopes @ step.volatility @ slopes) + 1e-300
         distances.append(ops.where(least > 0, least * least / variance, 0.0))
     nearest = functools.reduce(ops.minimum, distances) / _HALF_AT**2

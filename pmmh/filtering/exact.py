@@ -1,5 +1,6 @@
 """What `Exact` observations ask of a model and its data, settled before any filter runs."""
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from pmmh.bridges.freezing import (
     kinks,
     level_at,
     slopes_of,
+    states_behind,
     states_in,
     with_fixed,
     without_events,
@@ -38,6 +40,7 @@ class ExactValues(NamedTuple):
     side: np.ndarray  # 1 on a state's lower bound, -1 on its upper bound, and 0 elsewhere
     outward: np.ndarray  # there, the change in the column for each unit past the bound
     pinned: np.ndarray  # whether it has a density: it is off the bounds, and is not held
+    held: np.ndarray  # whether it is a repeat that says a hidden state has run out
     early: np.ndarray  # whether the goal may be reached by a landing, or across a kink
     goal: np.ndarray  # the next pinned value, at this row or a later one
     wait: np.ndarray  # the time from this row to the goal's
@@ -52,6 +55,7 @@ class ExactValues(NamedTuple):
 _Shown = dict[Bound, dict[int, float]]
 
 
+@functools.lru_cache(maxsize=32)
 def exact_columns(system: System) -> dict[int, sympy.Expr]:
     """The expression of each `Exact` column, with the fixed parameters written in."""
     return {i: with_fixed(system, each) for i, each in exact_expressions(system).items()}
@@ -84,14 +88,16 @@ def classify(
                 side[on, i] = bound.side
                 outward[on, i] = -bound.side * float(slope) if slope.is_number else 0.0
 
-    held = _held(system, values, steps, jumps) & (side == 0)
+    repeats = unchanged(system, values)
+    held = _held(system, seen, repeats, steps, jumps) & (side == 0)
     pinned = seen & exact & (side == 0) & ~held
     early, carries, certain = np.zeros((3, *values.shape), dtype=bool)
     for freeze in freezes(system):
         possible, reached = _what_the_data_allow(freeze, shown, values, side)
+        goes_on = moves_again(system, freeze, seen & ~repeats, jumps)
         for frozen in freeze.frozen:
             columns = list(frozen.weights)
-            rows = possible & pinned[:, columns].all(axis=1)
+            rows = possible & (pinned & ~goes_on)[:, columns].all(axis=1)
             early[np.ix_(rows & (steps > 1), columns)] = True
             carries[np.ix_(rows & frozen.carries, columns)] = True
             certain[np.ix_(rows & reached, columns)] = True
@@ -100,7 +106,7 @@ def classify(
 
     goal, wait = np.nan_to_num(values), np.zeros(values.shape)
     carried = np.zeros(values.shape, dtype=bool)
-    carries &= ~unchanged(system, values)  # on course for a repeat is not the same as landed
+    carries &= ~repeats  # on course for a repeat is not the same as landed
     for row in np.flatnonzero(steps[:-1])[::-1] if carries.any() else []:
         passes = carries[row + 1] & ~(pinned[row] | held[row] | upset[row]) & (steps[row + 1] > 0)
         carries[row, passes] = carried[row + 1, passes] = early[row : row + 2, passes] = True
@@ -113,7 +119,9 @@ def classify(
     slack = (loose * np.where(counted, _SLACK_IN_INDIVIDUALS, _SLACK_SHARE * change)) ** 2
     aim = seen & ~held & ((slack > 0) | ((side == 0) & ~loose))
     trace = (1e-5 * scale) ** 2
-    return ExactValues(side, outward, pinned, early, goal, wait, carried, aim, slack, scale, trace)
+    return ExactValues(
+        side, outward, pinned, held, early, goal, wait, carried, aim, slack, scale, trace
+    )
 
 
 def _what_the_data_allow(
@@ -128,6 +136,19 @@ def _what_the_data_allow(
             possible &= on | np.isnan(values[:, i]) | has_left
             reached |= on
     return possible, reached
+
+
+def moves_again(system: System, freeze: Freeze, moves: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """The cells at which a freeze would stop a column for good, though it `moves` later."""
+    found = np.zeros(moves.shape, dtype=bool)
+    for i in freeze.still if freeze.lasts else ():
+        own = (
+            x for x in states_in(system, exact_columns(system)[i]) if not system.states[x].target
+        )
+        restarts = jumps[:, [*states_behind(system, freeze.causes), *own]].any(axis=1)
+        first = np.flatnonzero(restarts).max(initial=-1) + 1
+        found[first : np.flatnonzero(moves[:, i]).max(initial=0), i] = True
+    return found
 
 
 def _within_a_step(values: np.ndarray, level: float) -> np.ndarray:
@@ -149,16 +170,17 @@ def unchanged(system: System, values: np.ndarray) -> np.ndarray:
     return found
 
 
-def _held(system: System, values: np.ndarray, steps: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+def _held(
+    system: System, seen: np.ndarray, repeats: np.ndarray, steps: np.ndarray, jumps: np.ndarray
+) -> np.ndarray:
     """The values that repeat to the end of the data, because a hidden state may have run out.
 
     Such a repeat has a probability, beside which the density of moving and returning is nothing.
     """
-    held = np.zeros(values.shape, dtype=bool)
-    seen, repeats = ~np.isnan(values), unchanged(system, values)
-    repeats &= np.cumsum(seen & (steps > 0)[:, None], axis=0) > 1  # a start is not hidden
+    held = np.zeros(seen.shape, dtype=bool)
+    repeats = repeats & (np.cumsum(seen & (steps > 0)[:, None], axis=0) > 1)  # no start is hidden
     for freeze in freezes(system):
-        if freeze.lasts and (still := freeze.still):
+        if freeze.lasts and freeze.bounds and repeats[:, (still := freeze.still)].any():
             moves = (seen & ~repeats)[:, still].any(axis=1)
             last = int(np.flatnonzero(moves).max(initial=0))
             restarts = jumps[last:-1, [bound.state for bound in freeze.bounds]].any()

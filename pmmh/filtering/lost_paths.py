@@ -33,6 +33,10 @@ _MIXED = (
     "The likelihood adds a probability to a density, and so depends on the unit of {names}. At "
     "{where}, some paths give just the value seen because they have no noise, and others by chance."
 )
+_ROUNDED = (
+    "From {where}, {names} repeats to the end of the data, which an Exact value does only once a "
+    "hidden state has run out. But about {share:.0%} of the paths that round to it still move."
+)
 
 
 def exact_doubts(problem: Problem, points: np.ndarray) -> list[Doubt]:
@@ -56,7 +60,11 @@ def _doubts_at(problem: Problem, constants: np.ndarray) -> list[Doubt]:
         fits = np.take_along_axis(distances, nearest, axis=1) < np.inf
         lost = fits & _is_lost(paths.only(nearest), paths.starts, rng)
     mixed = fits & np.take_along_axis(repeats, nearest, axis=1)
-    return [*_doubt(paths, lost, fits, _LOST), *_doubt(paths, mixed, fits, _MIXED)]
+    return [
+        *_doubt(paths, lost, fits, "pinned", _LOST),
+        *_doubt(paths, mixed, fits, "pinned", _MIXED),
+        *_doubt(paths, *_rounded_repeats(paths, ends), "held", _ROUNDED),
+    ]
 
 
 def _may_lose_noise(system: System) -> bool:
@@ -65,7 +73,10 @@ def _may_lose_noise(system: System) -> bool:
     return bool(exact_expressions(system)) and (varies or bool(kinks(system) or system.events))
 
 
-def _doubt(paths: Rehearsal, faulty: np.ndarray, fits: np.ndarray, text: str) -> Iterator[Doubt]:
+def _doubt(
+    paths: Rehearsal, faulty: np.ndarray, fits: np.ndarray, kind: str, text: str
+) -> Iterator[Doubt]:
+    """If many of the paths that fit are faulty. It names the columns that are of this `kind`."""
     shares = faulty.sum(axis=1) / np.maximum(fits.sum(axis=1), 1)
     if faulty.sum() < _FEWEST_LOST or shares.sum() < _LOSS_THAT_MATTERS:
         return
@@ -73,10 +84,10 @@ def _doubt(paths: Rehearsal, faulty: np.ndarray, fits: np.ndarray, text: str) ->
     where = f"time {series.clock.describe(paths.row('time')[worst, 0])}"
     if others := np.count_nonzero(shares) - 1:
         where += f" (and {others} more)"
-    pinned, scale = paths.row("pinned")[worst, 0], paths.row("scale")[worst, 0]
+    named, scale = paths.row(kind)[worst, 0], paths.row("scale")[worst, 0]
     lines = {}
     for each in system.observations:
-        if pinned[i := system.columns.index(name := each.columns[0])]:
+        if named[i := system.columns.index(name := each.columns[0])]:
             value = re.sub(r"^\s*Exact\s*\(\s*(value\s*=)?\s*|\)\s*$", "", each.text)
             lines[name] = (
                 f'{name} = "Normal({value}, {float(f"{_NOISE_TO_ADVISE * scale[i]:.1g}"):g})"'
@@ -107,6 +118,15 @@ def _repeats(paths: Rehearsal, ends: np.ndarray) -> np.ndarray:
     return (hits & has_density).any(axis=2)
 
 
+def _rounded_repeats(paths: Rehearsal, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The paths that only round to a held whole number, if most do, and all that round to it."""
+    held = (paths.row("held") > 0) & (paths.row("value") % 1 == 0)
+    rounds = abs(paths.columns(ends) - paths.row("value")) < 0.5
+    fits = held.any(axis=2) & (rounds | ~held).all(axis=2)
+    moving = fits & (held & ~_hits(paths, ends)).any(axis=2)
+    return moving & (2 * moving.sum(axis=1) > fits.sum(axis=1))[:, None], fits
+
+
 def _distances(paths: Rehearsal, ends: np.ndarray) -> np.ndarray:
     """From the data, in sds. They are infinite for paths that the data rule out."""
     system, pinned, hits = paths.problem.system, paths.row("pinned") > 0, _hits(paths, ends)
@@ -116,9 +136,7 @@ def _distances(paths: Rehearsal, ends: np.ndarray) -> np.ndarray:
     out = (exact & (paths.row("seen") > 0) & ~pinned & ~hits).any(axis=2)
     out |= (hits & (paths.row("carried") > 0)).any(axis=2)  # these were landed on purpose
     for freeze in freezes(system):
-        if freeze.lasts:
-            ended = np.all([paths.is_past(ends, each) for each in freeze.bounds], axis=0)
-            out |= ended & paths.is_refuted(freeze)
+        out |= paths.is_refuted(freeze, ends)
     return np.where(out | ~np.isfinite(gaps).all(axis=2), np.inf, (gaps**2).sum(axis=2))
 
 

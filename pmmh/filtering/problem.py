@@ -6,6 +6,7 @@ the Euler steps that lead to row i, and bridges aim at its end. The stages are a
 goes through, in order: its initial draw, then each step and each row.
 """
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -24,6 +25,7 @@ from pmmh.filtering.workspace import Schedule
 from pmmh.model.system import System
 
 
+@functools.lru_cache(maxsize=32)
 def step_layout(system: System) -> Layout:
     covariates = len(system.covariates)
     return Layout(
@@ -31,6 +33,7 @@ def step_layout(system: System) -> Layout:
     )
 
 
+@functools.lru_cache(maxsize=32)
 def row_layout(system: System) -> Layout:
     for_each_column = ("value", "seen", "censored", *ExactValues._fields)
     return Layout(

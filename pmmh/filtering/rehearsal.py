@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmmh.bridges import BUILT_IN
-from pmmh.bridges.freezing import Bound, Freeze, Frozen, exact_expressions, kinks
+from pmmh.bridges.freezing import Bound, Freeze, Frozen, exact_expressions, kinks, margin
 from pmmh.compiler.equations import Equations, Point
 from pmmh.compiler.ports import from_lanes
 from pmmh.filtering.estimator import Estimator
-from pmmh.filtering.exact import unchanged
+from pmmh.filtering.exact import moves_again, unchanged
 from pmmh.filtering.problem import Problem, row_layout, step_layout
 
 _WORK = 300_000  # steps of all paths, which take some tens of milliseconds
@@ -148,16 +148,16 @@ class Rehearsal:
             foreseen, had_noise = np.where(noisy, anew, foreseen), had_noise | noisy
         return foreseen, had_noise
 
-    def is_refuted(self, freeze: Freeze) -> np.ndarray:
-        """Whether later data change what `freeze` stops, with no event to end it."""
-        values = self.problem.series.values[self.problem.series_rows]
-        values = np.where(self.problem.is_row[:, None], values, np.nan)
-        moves = (~np.isnan(values) & ~unchanged(self.problem.system, values))[:, freeze.still]
-        restarts = self.problem.jumps[:, [bound.state for bound in freeze.bounds]]
-        moved, restarted = (
-            np.flatnonzero(x.any(axis=1)).max(initial=-1) for x in (moves, restarts)
+    def is_refuted(self, freeze: Freeze, ends: np.ndarray) -> np.ndarray:
+        """Whether a path has stopped for good, in a column that later data show to move."""
+        problem, system, point = self.problem, self.problem.system, self._point(ends)
+        values = np.where(
+            problem.is_row[:, None], problem.series.values[problem.series_rows], np.nan
         )
-        return ((restarted < self.intervals) & (self.intervals < moved))[:, None]
+        moves = ~np.isnan(values) & ~unchanged(system, values)
+        goes_on = moves_again(system, freeze, moves, problem.jumps)[self.intervals]
+        margins = self._stack(point.evaluate(margin(system, each)) for each in freeze.causes)
+        return goes_on.any(axis=1, keepdims=True) & (margins <= 0).any(axis=2)
 
 
 def _effect(slopes: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -171,12 +171,17 @@ def intervals_at_risk(
     """Paths for the intervals in which particles lose some noise, or pass a bound in a sum."""
     system, schedule = problem.system, problem.schedule
     lengths = np.diff(schedule.first_steps)
-    pinned = schedule.rows[:, row_layout(system).slots["pinned"]].any(axis=1) & (lengths > 0)
-    intervals = _as_many_as_fit(np.flatnonzero(pinned), lengths, _WORK // _PARTICLES[0], rng)
+    pinned, held = (
+        schedule.rows[:, row_layout(system).slots[x]].any(axis=1) for x in ("pinned", "held")
+    )
+    intervals = np.flatnonzero((pinned | held) & (lengths > 0))
+    intervals = _as_many_as_fit(intervals, lengths, _WORK // _PARTICLES[0], rng)
     if not len(intervals):
         return None
     starts, touched = _watch_the_filter(problem, constants, intervals, rng)
-    at_risk = _as_many_as_fit(intervals[touched], lengths, _WORK // _PATHS[0], rng)
+    at_risk = _as_many_as_fit(
+        intervals[touched | held[intervals]], lengths, _WORK // _PATHS[0], rng
+    )
     if not len(at_risk):
         return None
     longest, motions = int(lengths[at_risk].max()), len(system.amplitudes[0])

@@ -9,6 +9,9 @@ from references import ScalarSDE, assert_unbiased
 from scipy import stats
 
 import pmmh
+from pmmh.data import align
+from pmmh.filtering.problem import Problem
+from pmmh.model import system_of
 
 pytestmark = pytest.mark.filterwarnings("error::pmmh.FitWarning")
 
@@ -203,3 +206,13 @@ def test_a_repeat_is_not_held_where_an_event_restarts_the_epidemic():
     assert np.isfinite(
         estimates_of(model, {"time": [1, 2], "y": [19, 19]}, "mdb", replicates=5)
     ).all()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_only_the_last_move_can_have_ended_the_epidemic(outbreaks, name):
+    S, _ = outbreaks
+    model, data = outbreak(y="Exact(S)"), pd.DataFrame({"time": [1, 2], "y": [18, 17]})
+    system = system_of(model)
+    assert Problem(system, align(system, data), 0.2).schedule.landings.tolist() == [False, True]
+    terms = box(S[1], 18, 0.5) * box(S[2], 17, 0.5)
+    assert_matches_histogram(estimates_of(model, data, name), terms)

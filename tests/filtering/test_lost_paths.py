@@ -95,6 +95,13 @@ def test_a_repeat_that_may_be_a_pause_is_found():
     assert any("adds a probability to a density" in x and "time 2" in x for x in found)
 
 
+def test_a_final_repeat_that_may_come_from_rounding_is_found():
+    """With one susceptible among many who are ill, S moves little, but it has not stopped."""
+    model = outbreak(y="Exact(S)").replace(states={"S": 2, "I": 40})
+    (doubt,) = doubts(model, {"time": [0.4, 0.8], "y": [1, 1]})
+    assert "From time 0.8, y repeats to the end of the data" in doubt
+
+
 @pytest.mark.parametrize(
     "model, data",
     [
