@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from pmmh.data import Series
+from pmmh.data.clock import snap
 from pmmh.data.covariates import covariates_in
 from pmmh.data.grid import Grid, lay_grid
 from pmmh.errors import Doubt
@@ -21,9 +22,11 @@ from pmmh.tuning.forcing import (
     terms_of,
 )
 
-# Shares of the area between a term and its median, which the steps may get wrong: in sum, and
-# with gains and losses counted alike. A mere part of a term may matter little, and gets more room.
-_NET, _GROSS, _OF_A_PART = 0.051, 0.15, 0.4
+# Shares of the area between a term and its median, which the steps may get wrong: by switches
+# inside them; in all; and with gains and losses counted alike. Below these it is Euler's ordinary
+# error, which halving dt shows. A mere part of a term may matter little, and gets more room.
+_BY_SWITCHES, _NET, _GROSS, _OF_A_PART = 0.05, 0.12, 0.15, 0.4
+_ADVISED = 0.4  # of those shares, for a dt that is advised
 _DELAY = 4  # an error that is made good within this many steps is only a delay
 _BLIP = 0.1  # of a term's range: a jump there and back within one step
 _MOST_STEPS = 2**20  # of a grid that is examined
@@ -33,45 +36,63 @@ _POINTS = 5  # at which an estimated pulse is examined, since one might fit the 
 
 class Miss(NamedTuple):
     term: Term
-    time: float  # the start of the step that errs most
+    time: float  # the start of the first step that errs much
 
 
-def first_miss(forcing: Forcing, grid: Grid) -> Miss | None:
-    """A term whose integral the steps get wrong, beyond Euler's usual lag of half a step."""
-    if not 0 < len(grid.widths) <= _MOST_STEPS:
-        return None
-    middles = grid.times[:-1] + grid.widths / 2
-    times = np.unique(np.concatenate([forcing.probes, grid.times, grid.starts, middles]))
-    nodes, starts = np.searchsorted(times, grid.times), np.searchsorted(times, grid.starts)
-    cells, even = np.diff(times), np.searchsorted(times, np.linspace(times[0], times[-1], 1001))
+class _Mesh:
+    """The grid's steps, cut into cells so short that sums over them are true integrals."""
 
-    def by_step(parts: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(parts, nodes[:-1])
+    def __init__(self, forcing: Forcing, grid: Grid) -> None:
+        middles = grid.times[:-1] + grid.widths / 2
+        self.times = np.unique(np.concatenate([forcing.probes, grid.times, grid.starts, middles]))
+        self._widths, self._cells = grid.widths, np.diff(self.times)
+        self._nodes, self._starts = (
+            np.searchsorted(self.times, x) for x in (grid.times, grid.starts)
+        )
+        self._even = np.searchsorted(self.times, np.linspace(grid.times[0], grid.times[-1], 1001))
+        self._is_instant = self._cells <= 2 * forcing.tolerance
+        at_a_node = np.isin(snap(self.times[1:], grid.times, 4 * forcing.tolerance), grid.times)
+        self._is_inside = self._is_instant & ~at_a_node
 
-    is_instant = cells <= 2 * forcing.tolerance
-    is_inside = np.ones(len(cells), dtype=bool)
-    is_inside[nodes[1:] - 1] = False
-    for term, values in forcing.values(times):
-        level = np.median(values[even])
+    def _by_step(self, parts: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(parts, self._nodes[:-1])
+
+    def faults(self, values: np.ndarray, is_whole: bool, room: float) -> np.ndarray | None:
+        """How far each step is off, if the steps miss a term with these values at `times`."""
+        level = np.median(values[self._even])
         values = values - level
         means, changes = (values[:-1] + values[1:]) / 2, np.diff(values)
-        area = np.abs(means) @ cells
-        if not area > 1e-9 * abs(level) * cells.sum():  # constant, but for rounding
-            continue
-        jumps = np.where(is_instant, changes, 0.0)
-        rises = by_step(changes - jumps)
-        lags = grid.widths * rises / 2
-        errors = by_step(means * cells) - grid.widths * values[starts] - lags
+        area = np.abs(means) @ self._cells
+        if not area > 1e-9 * abs(level) * self._cells.sum():  # constant, but for rounding
+            return None
+        jumps = changes * self._is_inside
+        jumped = self._by_step(np.abs(jumps))
+        blips = (jumped - np.abs(self._by_step(jumps))) / 2
+        if is_whole and blips.max() > _BLIP * np.ptp(values):
+            return blips
+
+        rises = self._by_step(changes * ~self._is_instant)
+        lags = self._widths * rises / 2  # Euler's usual lag, of half a step
+        errors = self._by_step(means * self._cells) - self._widths * values[self._starts] - lags
+        shares = (_BY_SWITCHES, _NET, _GROSS) if is_whole else (_OF_A_PART,) * 3
+        by_switches, net, gross = room * area * np.array(shares)
+        if abs(errors[jumped > 0].sum()) > by_switches or _lasts(errors, gross):
+            return errors
         # What a rise loses by the lag, the fall makes good, but only if their steps are alike.
-        usual = np.sort([grid.widths.min(), grid.widths.max()] * np.array(rises.sum() / 2))
-        net = errors.sum() + lags.sum() - np.clip(lags.sum(), *usual)
-        blips = by_step(np.abs(jumps) * is_inside) - np.abs(by_step(jumps * is_inside))
-        if term.is_whole and blips.max() > 2 * _BLIP * np.ptp(values):
-            return Miss(term, grid.times[np.argmax(blips > blips.max() / 2)])
-        most_net, most_gross = (_NET, _GROSS) if term.is_whole else (_OF_A_PART, _OF_A_PART)
-        if abs(net) > most_net * area or _lasts(errors, most_gross * area):
-            errors = errors + lags * (np.abs(errors).sum() < abs(net) / 2)
-            return Miss(term, grid.times[np.argmax(np.abs(errors) > np.abs(errors).max() / 2)])
+        usual = np.sort(np.array([self._widths.min(), self._widths.max()]) * rises.sum() / 2)
+        if abs(errors.sum() + lags.sum() - np.clip(lags.sum(), *usual)) > net:
+            return errors + lags
+        return None
+
+
+def first_miss(forcing: Forcing, grid: Grid, room: float = 1.0) -> Miss | None:
+    """A term whose integral over time the steps get wrong."""
+    if not 0 < len(grid.widths) <= _MOST_STEPS:
+        return None
+    mesh = _Mesh(forcing, grid)
+    for term, values in forcing.values(mesh.times):
+        if (faults := mesh.faults(values, term.is_whole, room)) is not None:
+            return Miss(term, grid.times[np.argmax(np.abs(faults) > np.abs(faults).max() / 2)])
     return None
 
 
@@ -84,12 +105,14 @@ def _lasts(errors: np.ndarray, gross: float) -> bool:
     return np.abs(np.diff(lasting)).sum() > gross
 
 
-def resolving_dt(forcings: list[Forcing], dt: float, most_steps: int) -> float | None:
+def resolving_dt(
+    forcings: list[Forcing], dt: float, most_steps: int, room: float = 1.0
+) -> float | None:
     """`dt`, or else a smaller round one that misses nothing, if few enough steps can."""
     system, series = forcings[0].system, forcings[0].series
     while True:
         grid = lay_grid(system, series, dt)
-        if not any(first_miss(each, grid) for each in forcings):
+        if not any(first_miss(each, grid, room) for each in forcings):
             return dt
         dt = float(f"{grid.widths.max() / 2:.1g}")
         if (grid.times[-1] - grid.times[0]) / dt > most_steps:
@@ -146,7 +169,7 @@ def _stepped_over(forcings: list[Forcing], grid: Grid, miss: Miss) -> Doubt:
     what = "a switch or a short pulse"
     if not expression.has(TIME):
         what = f"changes of {' and '.join(covariates_in(system, [expression]))}"
-    smaller = resolving_dt(forcings, grid.dt, _MOST_ADVISED)
+    smaller = resolving_dt(forcings, grid.dt, _MOST_ADVISED, _ADVISED)
     remedies = [] if smaller is None else [f"write dt = {smaller:g}"]
     has_switches = any(map(len, forcings[0].switches.values())) and not estimated_switches(system)
     if series.switches is None and (has_switches or not expression.has(TIME)):

@@ -159,6 +159,7 @@ def test_a_doubt_is_one_warning_and_a_finding_and_its_advice_mends_it():
     assert_mean(((counts - rise) ** 2 - rise).reshape(-1, 2), 0, max_standard_error=4)
 
 
+@pytest.mark.slow
 def test_an_estimated_switch_on_too_coarse_a_grid_is_a_finding():
     model = pmmh.Model(
         t0=0,

@@ -61,6 +61,12 @@ def test_a_smooth_pulse_too_narrow_for_any_grid_is_doubted():
         total(filling("exp(-((t - 4.1) / 1e-7)^2) * 1e7"), dt=0.1)
 
 
+@pytest.mark.parametrize("rate", ["where(t < 0.35, 1, 0)", "where(1 < t < 1.2, 1, 0)"])
+def test_a_pulse_of_the_wrong_size_is_doubted(rate):
+    with pytest.warns(pmmh.FitWarning, match="step over"):
+        total(filling(rate), dt=0.1)
+
+
 def test_a_pulse_among_larger_changes_is_doubted():
     for rate in "50 * sin(t) + where(1.26 < t < 1.27, 99, 0)", "t^2 + exp(-((t - 4.1) / 0.01)^2)":
         with pytest.warns(pmmh.FitWarning, match="step over"):
@@ -71,7 +77,7 @@ def test_a_pulse_among_larger_changes_is_doubted():
     "rate",
     [
         "where(t < 4.37, 1, 0.2)",
-        "where(t > 5, 1, 0.2)",
+        "where(t > 1, 1, 0.2)",
         "where(1 <= t < 1.5, 1, 0)",
         "where(t < onset, 1, 0)",
         "1 + 0.5 * cos(2 * pi * t)",
