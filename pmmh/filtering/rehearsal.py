@@ -20,7 +20,8 @@ from pmmh.filtering.exact import moves_again, unchanged
 from pmmh.filtering.problem import Problem, row_layout, step_layout
 
 _WORK = 300_000  # steps of all paths, which take some tens of milliseconds
-_PARTICLES, _PATHS = (16, 256), (128, 4096)  # the fewest and the most
+_SCOUTS, _PATHS = (16, 256), (128, 4096)  # the fewest and the most
+_FILTER_SPEED = 10  # how many of the filter's steps cost as much as one here
 _LONGEST = 20_000  # steps in an interval, past which its paths would take too much memory
 _CANCELLED = 1e-10  # a sum this far below the size of its terms is rounding error
 
@@ -169,26 +170,37 @@ def intervals_at_risk(
     problem: Problem, constants: np.ndarray, rng: np.random.Generator
 ) -> Rehearsal | None:
     """Paths for the intervals in which particles lose some noise, or pass a bound in a sum."""
-    system, schedule = problem.system, problem.schedule
-    lengths = np.diff(schedule.first_steps)
-    pinned, held = (
-        schedule.rows[:, row_layout(system).slots[x]].any(axis=1) for x in ("pinned", "held")
-    )
+    system, (_, rows, first_steps, _) = problem.system, problem.schedule
+    lengths, slots = np.diff(first_steps), row_layout(system).slots
+    pinned, held = (np.count_nonzero(rows[:, slots[x]], axis=1) > 0 for x in ("pinned", "held"))
     intervals = np.flatnonzero((pinned | held) & (lengths > 0))
-    intervals = _as_many_as_fit(intervals, lengths, _WORK // _PARTICLES[0], rng)
+    intervals = _as_many_as_fit(intervals, lengths, _WORK // _SCOUTS[0], rng)
     if not len(intervals):
         return None
-    starts, touched = _watch_the_filter(problem, constants, intervals, rng)
-    at_risk = _as_many_as_fit(
-        intervals[touched | held[intervals]], lengths, _WORK // _PATHS[0], rng
-    )
-    if not len(at_risk):
+    intervals = intervals[held[intervals] | _are_touched(problem, constants, intervals, rng)]
+    intervals = _as_many_as_fit(intervals, lengths, _WORK // _PATHS[0], rng)
+    if not len(intervals):
         return None
-    longest, motions = int(lengths[at_risk].max()), len(system.amplitudes[0])
-    paths = int(np.clip(_WORK // (longest * len(at_risk)), *_PATHS))
-    starts = starts[np.searchsorted(intervals, at_risk)][:, np.arange(paths) % starts.shape[1]]
-    normals = rng.standard_normal((longest, len(at_risk), paths, motions))
-    return Rehearsal(problem, Equations(system, constants), at_risk, starts, normals)
+    longest, motions = int(lengths[intervals].max()), len(system.amplitudes[0])
+    paths = int(np.clip(_WORK // (longest * len(intervals)), *_PATHS))
+    count = int(np.clip(_WORK * _FILTER_SPEED // first_steps[-1], _SCOUTS[0], paths))
+    starts = _particles(problem, constants, count, 1 + intervals + first_steps[intervals], rng)
+    normals = rng.standard_normal((longest, len(intervals), paths, motions))
+    equations = Equations(system, constants)
+    return Rehearsal(problem, equations, intervals, starts[:, np.arange(paths) % count], normals)
+
+
+def _particles(
+    problem: Problem,
+    constants: np.ndarray,
+    count: int,
+    stages: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(stage, particle, state), from a filter that resamples at every row."""
+    estimator = Estimator.build(problem, BUILT_IN["fs"], constants, count)
+    run = replace(estimator, resample_below=np.inf).inspect(constants, rng, stages)
+    return from_lanes(run.filter.recording.states, count)
 
 
 def _as_many_as_fit(
@@ -200,18 +212,16 @@ def _as_many_as_fit(
     return np.sort(shuffled[work <= steps])
 
 
-def _watch_the_filter(
+def _are_touched(
     problem: Problem, constants: np.ndarray, intervals: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each interval, where the particles begin it, and whether any is at risk in it."""
+) -> np.ndarray:
+    """Whether any particle is at risk in each interval."""
     system, first_steps = problem.system, problem.schedule.first_steps
     sizes = np.diff(first_steps)[intervals] + 1
     owners, offsets = np.repeat(intervals, sizes), np.cumsum(sizes) - sizes
     nodes = first_steps[owners] + np.arange(len(owners)) - np.repeat(offsets, sizes)
-    count = int(np.clip(_WORK // first_steps[-1], *_PARTICLES))
-    estimator = Estimator.build(problem, BUILT_IN["fs"], constants, count)
-    run = replace(estimator, resample_below=np.inf).inspect(constants, rng, 1 + owners + nodes)
-    states = from_lanes(run.filter.recording.states, count)
+    count = int(np.clip(_WORK // first_steps[-1], *_SCOUTS))
+    states = _particles(problem, constants, count, 1 + owners + nodes, rng)
 
     steps = problem.schedule.steps[np.minimum(nodes, first_steps[owners + 1] - 1)]
     time, covariates = (steps[:, step_layout(system).slots[x]] for x in ("time", "covariates"))
@@ -222,4 +232,4 @@ def _watch_the_filter(
         touched |= sum(abs(x) for x in amplitudes) == 0
     for bound in kinks(system):
         touched |= Rehearsal.is_past(states, bound)
-    return states[offsets], np.logical_or.reduceat(touched.any(axis=1), offsets)
+    return np.logical_or.reduceat(touched.any(axis=1), offsets)
