@@ -17,7 +17,7 @@ USUAL_DRAWS = 1000
 # Draws an effective one. R-hat needs about 1,300 of those to stay under 1.01, and the time that
 # warm-up finds is the longest of many noisy ones.
 _ENOUGH = 4.0
-_PLENTY = 1.5  # autocorrelation times between draws, past which thinning gains nothing
+_PLENTY = 2.5  # where draws are cheap. More thinning than that throws much of the work away
 _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the default run
 # A chain that needs more than these has a fault that the diagnosis should name instead.
 _MOST_PASSES, _MOST_WORK, _PASSES_AT_ANY_COST = 64, 1e8, 8
@@ -30,7 +30,7 @@ def most_thin(sampler: Sampler) -> int:
 
 def thin_for(sampler: Sampler, time: float) -> int:
     """For a chain whose autocorrelation `time` is this many iterations."""
-    cheap = min(_CHEAP // replace(sampler, thin=1).cost, round(_PLENTY * time))
+    cheap = min(_CHEAP // replace(sampler, thin=1).cost, np.ceil(time / _PLENTY))
     return int(min(max(np.ceil(time / _ENOUGH), cheap), most_thin(sampler)))
 
 

@@ -1,5 +1,7 @@
 """Each sampler targets the exact posterior, however noisy its likelihood estimates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,11 +9,17 @@ from references import assert_mean
 from scipy import stats
 
 import pmmh
+from pmmh.bridges import BUILT_IN
 from pmmh.data import align
+from pmmh.filtering.lanes import LaneEstimator
 from pmmh.model import system_of
 from pmmh.runs.runner import run_sampler
 from pmmh.sampling import transforms
+from pmmh.sampling.mixture import Gaussian
+from pmmh.sampling.warp import KNOTS, Warp
+from pmmh.tuning.adaptation import Adaptation
 from pmmh.tuning.options import check_options
+from pmmh.tuning.review import Tuner
 
 BROWNIAN = pmmh.Model(
     t0=0,
@@ -59,7 +67,7 @@ def assert_recovers(exact, **options):
     assert_mean(batch_means(found), exact, 4.5, 0.03 * exact)
 
 
-@pytest.mark.parametrize("move", ["random-walk", "independent", "auto"])
+@pytest.mark.parametrize("move", ["random-walk", "independent", "hamiltonian", "auto"])
 @pytest.mark.parametrize(
     "correlation", [{"rho": 0}, {"rho": 0.9}, {"blocks": 4}], ids=["plain", "correlated", "block"]
 )
@@ -70,6 +78,35 @@ def test_the_posterior_is_exact(correlation, move, exact):
 @pytest.mark.parametrize("name, particles", [("mdb", 1), ("rbbar-lna", 2), ("guided", 1)])
 def test_correlated_bridges_are_exact(name, particles, exact):
     assert_recovers(exact, proposal=name, particles=particles, rho=0.9, draws=10_000)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_the_hamiltonian_move_is_exact_with_every_proposal(name, exact):
+    assert_recovers(exact, move="hamiltonian", proposal=name, particles=3, rho=0, draws=8000)
+
+
+@pytest.mark.parametrize("move", ["random-walk", "independent", "hamiltonian"])
+def test_moves_are_exact_however_badly_they_are_tuned(move, exact, monkeypatch):
+    """The scale is bent the wrong way, between walls, and the force pulls to one side."""
+    from_modes, bend = Adaptation.from_modes, np.geomspace(2.5, 0.4, KNOTS)
+    warp = Warp.through(np.array([0.6, 1.0]), np.outer([0.2, 0.4], bend), np.array([2, 1]))
+
+    def awry(move, modes):
+        shape = Gaussian(1.0, np.zeros(2), np.eye(2))
+        return replace(from_modes(move, modes), warp=warp, modes=[[shape]], slope=np.array([1, -1]))
+
+    monkeypatch.setattr(Adaptation, "from_modes", awry)
+    monkeypatch.setattr(Adaptation, "updated", lambda self, *_: self)
+    assert_recovers(exact, move=move, rho=0, draws=40_000)
+
+
+def test_a_filter_in_each_lane_is_exact(exact, monkeypatch):
+    def in_lanes(self, trial, *_):
+        few = replace(trial.estimator, particles=3)
+        return replace(trial, estimator=LaneEstimator.like(few, self.problem))
+
+    monkeypatch.setattr(Tuner, "in_lanes", in_lanes)
+    assert_recovers(exact, proposal="guided", rho=0, thin=3, draws=10_000)
 
 
 def test_a_sampler_without_the_jacobian_fails_this_check(exact, monkeypatch):

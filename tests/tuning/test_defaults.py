@@ -265,21 +265,24 @@ def test_gene_expression_with_seven_parameters():
     )
 
 
-def test_a_posterior_with_two_modes_gets_both_in_proportion():
-    """The data fix only the square of the drift, and the prior favours one sign."""
+def test_a_bent_ridge_that_ends_at_a_bound():
+    """The data fix a product, and its factors run on to the ends of their priors."""
     model = pmmh.Model(
         t0=0,
         states={"x": 0},
-        parameters={"a": "Normal(0.5, 2)"},
-        equations={"dx": "a^2 * dt + dW"},
-        observations={"y": "Exact(x)"},
+        parameters={"rate": "Uniform(1, 20)", "share": "Uniform(0, 1)"},
+        equations={"dx": "rate * share * dt + dW"},
+        observations={"y": "Normal(x, 1)"},
     )
-    fit = fit_by_default(model, pd.DataFrame({"time": [10], "y": [40]}))
-    grid = np.linspace(-3, 3, 2001)
-    weights = stats.norm.pdf(grid, 0.5, 2) * stats.norm.pdf(40, 10 * grid**2, np.sqrt(10))
-    share = weights[grid > 0].sum() / weights.sum()
-    positive = draws_of(fit, "a", lambda a: (a > 0) * 1.0)
-    assert_moments(positive, share, np.sqrt(share * (1 - share)), known_to=0)
+    fit = fit_by_default(model, pd.DataFrame({"time": [100], "y": [250]}))
+    cells = (np.arange(2000) + 0.5) / 2000
+    rate, share = np.meshgrid(1 + 19 * cells, cells)
+    weights = stats.norm.pdf(250, 100 * rate * share, np.sqrt(101))
+    for name, grid in ("rate", rate), ("share", share):
+        mean = np.average(grid, weights=weights)
+        sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+        assert_moments(draws_of(fit, name, np.asarray), mean, sd, known_to=0)
+    assert fit.sample_stats["acceptance_rate"].mean() > 0.4
 
 
 def test_a_chosen_dt_gives_the_posterior_in_continuous_time(capsys):

@@ -1,0 +1,55 @@
+"""What a run says while it works, and how it goes on when its draws fall short."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+from stopping import assert_same_draws, run, use_short_tasks
+
+from pmmh.runs.fit import settings_of
+from pmmh.tuning.mixing import mixing
+
+pytestmark = pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
+
+
+def test_the_stages_of_warm_up_are_named(capsys):
+    run(progressbar=True)
+    said = capsys.readouterr().err
+    assert all(
+        f"Warm-up, {x}" in said for x in ("finding the posterior", "trying filters", "adapt")
+    )
+
+
+@pytest.mark.parametrize(("seconds_a_piece", "warnings"), [(30, 1), (0.1, 0)])
+def test_a_long_run_says_so_early_and_once(seconds_a_piece, warnings, monkeypatch, caplog):
+    use_short_tasks(monkeypatch)
+    ticks = itertools.count()
+
+    class Clock:
+        def monotonic():
+            return seconds_a_piece * next(ticks)
+
+    monkeypatch.setattr("pmmh.runs.progress.time", Clock)
+    run(particles=64)
+    said = [record.getMessage() for record in caplog.records]
+    assert len(said) == warnings
+    for message in said:
+        assert 'particles="auto"' in message and "checkpoint=" in message
+        number, unit = re.search(r"about (\d+) (minutes|hours) more", message).groups()
+        promised = int(number) * {"minutes": 60, "hours": 3600}[unit]
+        assert 0.5 < promised / (seconds_a_piece * next(ticks)) < 2
+
+
+@pytest.mark.filterwarnings("error::tqdm.TqdmWarning")
+def test_a_run_that_falls_short_goes_on_until_it_is_healthy(monkeypatch, tmp_path):
+    monkeypatch.setattr("pmmh.tuning.warmup.thin_for", lambda *_: 1)
+    options = {"proposal": "fs", "rho": 0, "tune": 0, "chains": 1, "progressbar": True}
+    fit = run(draws=1200, **options)
+    thin, rates = settings_of(fit)["thin"], fit["sample_stats"]["acceptance_rate"].to_numpy()
+    draws = np.stack([fit["posterior"][name] for name in ("c1", "c2")], axis=-1)
+    assert thin > 1 and draws.shape == (1, 1200, 2) and mixing(draws[:, :1000]).is_healthy
+    assert np.array_equal(np.diff(draws[..., 0]) != 0, rates[:, 1:] > 0) and rates.max() <= 1
+
+    run(draws=700, checkpoint=tmp_path / "run.npz", **options)
+    assert_same_draws(run(draws=1200, checkpoint=tmp_path / "run.npz", **options), fit)
