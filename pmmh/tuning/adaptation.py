@@ -21,10 +21,10 @@ from pmmh.sampling.workspace import (
     TRIES,
     WALK,
 )
-from pmmh.tuning.clustering import fit_gaussians
 from pmmh.tuning.exploration import Mode, nearest, steps_for
 from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import MOVES
+from pmmh.tuning.shapes import are_enough, refitted
 from pmmh.tuning.shares import best_shares, travel_of
 from pmmh.tuning.warping import carried, fit_warp
 
@@ -87,7 +87,7 @@ class Adaptation:
         tuned = replace(
             self,
             walk_scale=self._walk_scale(totals, noise),
-            shares=self._shares(sampler, totals, np.concatenate(latest)[-_MOST_DRAWS:]),
+            shares=self._shares(sampler, latest, pooled, noise),
         )
         records = np.concatenate(pooled)
         moved, size = np.count_nonzero(records[:, ACCEPTED]), len(self.slope)
@@ -101,7 +101,7 @@ class Adaptation:
         records = records[:: len(records) // _MOST_DRAWS + 1]
         positions = records[:, POSITION:]
         before = tuned._warped_anew(positions, effective, sampler.space.walls)
-        tuned = replace(before, modes=before._refitted(before.warp.scores(positions)[0], effective))
+        tuned = replace(before, modes=before._refitted(records, effective))
         # The walk's scale has made up for the shape's error, so it gives back what that gains.
         old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (before, tuned))
         low, high = sorted([tuned.walk_scale, 1.0])
@@ -123,24 +123,29 @@ class Adaptation:
         """With a warp for the most visited mode."""
         homes = self._homes(self.warp.scores(positions)[0])
         at_home = homes == np.bincount(homes).argmax()
-        if not _are_enough(positions[at_home]):
+        if not are_enough(positions[at_home]):
             return self
         warp = fit_warp(positions[at_home], effective * at_home.mean(), walls)
         modes = [[carried(part, self.warp, warp) for part in parts] for parts in self.modes]
         return replace(self, warp=warp, modes=modes)
 
-    def _refitted(self, scores: np.ndarray, effective: float) -> list[list[Gaussian]]:
+    def _refitted(self, records: np.ndarray, effective: float) -> list[list[Gaussian]]:
+        scores, heights = self._scores_and_heights(records)
         homes = self._homes(scores)
         shares = (np.bincount(homes, minlength=len(self.modes)) + 1e-3) / len(scores)
         modes = []
         for k, (old, share) in enumerate(zip(self.modes, shares, strict=True)):
-            parts = _refitted_mode(old, scores[homes == k], effective * share)
+            parts = refitted(old, scores[homes == k], heights[homes == k], effective * share)
             modes.append([p._replace(weight=p.weight * share / _weight(parts)) for p in parts])
         return modes
 
-    def _log_weights(self, mixture: Mixture, records: np.ndarray) -> np.ndarray:
+    def _scores_and_heights(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A height is the estimated log density of the scores."""
         scores, stretches = self.warp.scores(records[:, POSITION:])
-        heights = records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR] + stretches
+        return scores, records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR] + stretches
+
+    def _log_weights(self, mixture: Mixture, records: np.ndarray) -> np.ndarray:
+        scores, heights = self._scores_and_heights(records)
         return heights - mixture.log_density(scores)
 
     def _waste(self, degrees: int, records: np.ndarray) -> float:
@@ -154,7 +159,7 @@ class Adaptation:
         constants = sampler.space.constants(records[:, POSITION:])
         errors = records[:, LOG_LIKELIHOOD] - sampler.approximation.log_likelihood(constants)
         positions, errors = records[np.isfinite(errors), POSITION:], errors[np.isfinite(errors)]
-        if not _are_enough(positions):
+        if not are_enough(positions):
             return np.zeros(len(self.slope))
         errors = np.clip(errors, *np.quantile(errors, [0.01, 0.99]))
         root, scores = root_of(self.main.covariance), self.warp.scores(positions)[0]
@@ -173,30 +178,19 @@ class Adaptation:
         least = 1e-6 if noise < 2 else 0.7
         return float(np.clip(self.walk_scale * np.clip(ratio**0.6, 0.1, 2.0), least, 2.0))
 
-    def _shares(self, sampler: Sampler, totals: np.ndarray, records: np.ndarray) -> np.ndarray:
-        if not (travel := travel_of(totals)).any():
+    def _shares(
+        self, sampler: Sampler, latest: np.ndarray, pooled: np.ndarray, noise: float
+    ) -> np.ndarray:
+        if not (travel := travel_of(pooled[..., :POSITION].sum(axis=(0, 1)))).any():
             return self.shares
+        records = np.concatenate(latest)
+        records = records[:: len(records) // _MOST_DRAWS + 1]
         log_weights = self._log_weights(sampler.moves.mixture, records)
+        # The chains' starts are left out, and so is the noise, which holds every move alike.
+        log_weights = np.maximum(log_weights, np.quantile(log_weights, 0.1))
+        log_weights *= np.sqrt(max(1 - noise / (log_weights.var() + 1e-9), 0.0))
         return best_shares(self.shares > 0, travel, sampler.move_costs, log_weights, sampler.width)
 
 
 def _weight(parts: list[Gaussian]) -> float:
     return sum(part.weight for part in parts)
-
-
-def _are_enough(draws: np.ndarray) -> bool:
-    """To fit any shape to."""
-    return len(np.unique(draws[:, 0])) > 2 * draws.shape[1] + 2
-
-
-def _refitted_mode(old: list[Gaussian], draws: np.ndarray, effective: float) -> list[Gaussian]:
-    size = draws.shape[1]
-    if not _are_enough(draws):
-        return old
-    if effective > 10 * (size + 2) and len(parts := fit_gaussians(draws, effective)) > 1:
-        return parts
-    # The shape in hand counts for as many draws as a mean or a covariance has entries.
-    before, now = overall(old), moments(draws)
-    mean = before.mean + effective / (effective + size) * (now.mean - before.mean)
-    trust = effective / (effective + size * (size + 1) / 2 + 2)
-    return [Gaussian(1.0, mean, trust * now.covariance + (1 - trust) * before.covariance)]

@@ -15,27 +15,29 @@ FEWEST_DRAWS = 8  # in a chain, for its halves to have an R-hat and an ESS
 
 
 def autocorrelation_time(positions: np.ndarray) -> float:
-    """Of the slowest parameter in (chain, draw, parameter), in its location or its spread.
+    """Of the slowest parameter in (chain, draw, parameter). Chains that disagree make it long."""
+    return float(_times(positions).max())
 
-    Chains that disagree make it long. It uses Geyer's initial positive sequence.
-    """
+
+def usual_time(positions: np.ndarray) -> float:
+    """As `autocorrelation_time`, for the ranks of a typical chain: one long stay does not count."""
+    ranks = positions.argsort(axis=1, kind="stable").argsort(axis=1).astype(float)
+    return float(np.median([_times(chain[None]) for chain in ranks], axis=0).max())
+
+
+def _times(positions: np.ndarray) -> np.ndarray:
+    """For each parameter's location and spread, by Geyer's initial positive sequence."""
     count = positions.shape[1]
     if count < 4:
-        return 1.0
+        return np.ones(1)
     centred = positions - positions.mean(axis=(0, 1))
     series = np.concatenate([centred, np.abs(centred) - np.abs(centred).mean(axis=(0, 1))], axis=2)
     power = (np.abs(np.fft.rfft(series, 2 * count, axis=1)) ** 2).mean(axis=0)
     covariances = np.fft.irfft(power, axis=0)[: count // 2 * 2]
     if not covariances[0].all():
-        return float(count)
+        return np.full(series.shape[2], float(count))
     pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
-    return max(float((2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1).max()), 1.0)
-
-
-def usual_time(positions: np.ndarray) -> float:
-    """The autocorrelation time of a typical chain's ranks, which one long stay does not move."""
-    ranks = positions.argsort(axis=1, kind="stable").argsort(axis=1).astype(float)
-    return float(np.median([autocorrelation_time(chain[None]) for chain in ranks]))
+    return np.maximum(2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1, 1.0)
 
 
 def stuck_at(records: np.ndarray) -> np.ndarray | None:

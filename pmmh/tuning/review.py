@@ -23,7 +23,7 @@ from pmmh.tuning.selection import Selection
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
 _LUCK = 2.5  # log units by which an estimate that holds a chain exceeds an ordinary accepted one
 _MOVED, _STRETCHED = 0.7, 0.5  # in sds and in their log: how far the pilots' region may be off
-_MOST_IN_A_LANE = 64  # particles. With more, the guide is too small a part of the work to matter
+_MOST_IN_A_LANE = 128  # particles. With more, the guide is too small a part of the work to matter
 _LEAN = 2.5  # about the particles that a lane needs, for each unit of particles times variance
 _MOST_LANE_NUMBERS = 2e7  # in the guides of all eight lanes
 

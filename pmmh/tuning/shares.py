@@ -10,7 +10,7 @@ import numpy as np
 
 from pmmh.sampling.workspace import INDEPENDENT, POSITION, SUCCESSES, TRAVEL, TRIES
 
-_LEAST_WORK = 0.05  # the share of the work that any move keeps: each rescues the others
+_LEAST_WORK = 0.08  # the share of the work that any move keeps: each rescues the others
 _STEPS = 5  # between that and all of the work
 
 

@@ -14,9 +14,8 @@ from pmmh.sampling.workspace import POSITION, ZERO_LIKELIHOOD
 from pmmh.tuning.mixing import mixing
 
 USUAL_DRAWS = 1000
-# Draws an effective one. R-hat needs about 1,300 of those to stay under 1.01, and the time that
-# warm-up finds is the longest of many noisy ones.
-_ENOUGH = 4.0
+# Draws an effective one. R-hat needs about 1,300 of those to stay under 1.01.
+_ENOUGH = 3.5
 _PLENTY = 2.5  # where draws are cheap. More thinning than that throws much of the work away
 _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the default run
 # A chain that needs more than these has a fault that the diagnosis should name instead.
