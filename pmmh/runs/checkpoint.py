@@ -30,7 +30,7 @@ def stored_seed(path: str | os.PathLike | None) -> int | None:
 
 
 def _progress(warm: WarmChains) -> tuple:
-    return warm.unfinished is None, [chain.state.iteration for chain in warm.chains]
+    return warm.is_warm, [chain.state.iteration for chain in warm.chains]
 
 
 @functools.cache
@@ -58,8 +58,10 @@ class Checkpoint:
         """The run as it was last saved, or None if it never was."""
         if (stored := self._read()) is None:
             return None
-        if stored.header.get("warm_up") and stored.header["tuning"] != _tuning_digest():
-            return None  # another release warms up in another way, and no draw is lost
+        if stored.header.get("tuning") != _tuning_digest():  # another release warms up in its way
+            stored.header["warm_up"] = None
+            if not stored.header.get("is_warm", True):
+                return None  # and no draw is lost
         warm = restore(stored, self._system, self._series, self._options.bridge)
         # Another release may trace the same plug-in differently, so there it cannot be told.
         if (

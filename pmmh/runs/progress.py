@@ -47,7 +47,8 @@ class Forecast:
     It only informs. No choice of the sampler depends on it.
     """
 
-    def __init__(self, options: Options, has_checkpoint: bool) -> None:
+    def __init__(self, options: Options, has_checkpoint: bool, is_discrete: bool) -> None:
+        self._is_discrete = is_discrete
         self._options, self._has_checkpoint = options, has_checkpoint
         self._last: float | None = None
         self._work, self._seconds, self._has_warned = 0.0, 0.0, False
@@ -77,8 +78,9 @@ class Forecast:
     def _advice(self, sampler: Sampler) -> str:
         estimator, options = sampler.estimator, self._options
         steps, rows = len(estimator.schedule.steps), len(estimator.schedule.rows)
+        may_coarsen = steps > 2 * rows and not self._is_discrete
         ways = [
-            *["a larger dt (the diagnosis will say if it matters)"] * (steps > 2 * rows),
+            *["a larger dt (the diagnosis will say if it matters)"] * may_coarsen,
             *['particles="auto"'] * (options.particles is not None),
             *['proposal="auto"'] * (options.bridge is not None),
             f"up to {options.chains} cores",

@@ -27,7 +27,7 @@ from pmmh.runs.termination import deferring_sigterm
 from pmmh.sampling.driver import Pool, run_chains
 from pmmh.sampling.workspace import POSITION
 from pmmh.tuning.options import Options
-from pmmh.tuning.thinning import USUAL_DRAWS, every_other, falls_short
+from pmmh.tuning.thinning import USUAL_DRAWS, Shortfall, every_other, shortfall
 from pmmh.tuning.warmup import WarmChains, WarmUp
 
 
@@ -50,26 +50,25 @@ def run_sampler(
     file = None if checkpoint is None else Checkpoint(checkpoint, system, series, options)
     warm = file.load() if file else None
 
-    run = _Run(options, progressbar, file, Forecast(options, file is not None))
+    run = _Run(options, progressbar, file, Forecast(options, file is not None, system.discrete))
 
     with open_pool(executor, cores, checkpoint) as pool:
         if progressbar and is_first_use():
             print("Compiling the sampler. This takes a while, and is done once.", file=sys.stderr)
         if warm is not None and progressbar:
-            where = "in warm-up" if warm.unfinished else f"after {_done(warm)} draws"
+            where = f"after {_done(warm)} draws" if warm.is_warm else "in warm-up"
             print(f"Resuming from {checkpoint}, {where}.", file=sys.stderr)
-        if warm is None or warm.unfinished:
-            with open_pool(None, cores) as own:
-                warm = run.warm_up(system, series, warm, pool, own.executor)
-        if progressbar:
-            print(describe(warm.chosen), file=sys.stderr)
-        try:
-            run.draw(warm, pool)
-        except KeyboardInterrupt:
-            if _done(warm) == 0:
-                raise
-            done = min(_done(warm), options.draws)
-            warnings.warn(f"Interrupted after {done} of {options.draws} draws.", stacklevel=3)
+        must_warm_up = warm is None or not warm.is_warm
+        while True:
+            if warm is None or must_warm_up:
+                with open_pool(None, cores) as own:
+                    warm = run.warm_up(system, series, warm, pool, own.executor)
+            if progressbar:
+                print(describe(warm.chosen), file=sys.stderr)
+            if not (must_warm_up := not run.draw_until_interrupted(warm, pool)):
+                break
+            if progressbar:
+                print("The chains mix poorly, so warm-up learns from these draws.", file=sys.stderr)
     return _fit_of(system, series, options, warm)
 
 
@@ -101,6 +100,7 @@ class _Run:
                 self.forecast.pause()
 
             warm_up = WarmUp(system, series, options, threads, on_stage, saved)
+            bar.total = total = warm_up.draws
             bar.update(warm_up.draws_done)
             # An interruption may fall in the middle of adapting, so keep the latest whole state.
             whole = [warm_up.so_far()]
@@ -118,7 +118,19 @@ class _Run:
 
                 return warm_up.run(pool, on_progress)
 
-    def draw(self, warm: WarmChains, pool: Pool) -> None:
+    def draw_until_interrupted(self, warm: WarmChains, pool: Pool) -> bool:
+        """Return whether the draws are to be kept."""
+        try:
+            return self._draw(warm, pool)
+        except KeyboardInterrupt:
+            if _done(warm) == 0:
+                raise
+            draws = self.options.draws
+            message = f"Interrupted after {min(_done(warm), draws)} of {draws} draws."
+            warnings.warn(message, stacklevel=4)
+            return True
+
+    def _draw(self, warm: WarmChains, pool: Pool) -> bool:
         # These load what the result needs, which takes seconds that must not come after a Ctrl-C.
         importlib.import_module("arviz")
         xr.Dataset(coords={"draw": np.arange(1)})
@@ -139,13 +151,16 @@ class _Run:
 
             while self._may_fall_short(warm):
                 run_chains(pool, warm.sampler, warm.chains, USUAL_DRAWS, on_progress)
-                if not falls_short(warm.sampler, warm.chains):
+                if (found := shortfall(warm.sampler, warm.chains)) is Shortfall.NONE:
                     break
+                if found is Shortfall.SEVERE and warm.tuning:
+                    return False
                 _double_the_thinning(warm)
                 bar.set_description_str(f"Sampling on, at {warm.sampler.thin} iterations a draw")
                 bar.reset()
                 bar.n = bar.initial = bar.last_print_n = done()
             run_chains(pool, warm.sampler, warm.chains, draws, on_progress)
+        return True
 
     def _may_fall_short(self, warm: WarmChains) -> bool:
         """It is judged at the same draw in every run, so an extended run equals an unbroken one."""

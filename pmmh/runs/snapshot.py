@@ -58,11 +58,12 @@ def snapshot_of(warm: WarmChains) -> Archive:
         "may_squeeze": sampler.space.may_squeeze,
         "code_digest": code_digest(estimator.program),
         "chains": [],
+        "is_warm": warm.is_warm,
     }
     arrays = {"reference": estimator.reference, "walk": moves.walk, "shares": moves.shares}
     header["dynamics"] = without_arrays(moves.dynamics, arrays)
     header["warp"] = without_arrays(moves.warp, arrays)
-    header["warm_up"] = without_arrays(warm.unfinished, arrays)
+    header["warm_up"] = without_arrays(warm.tuning, arrays)
     arrays |= {f"mixture.{name}": part for name, part in moves.mixture._asdict().items()}
     for i, each in enumerate(warm.chains):
         state = each.state
@@ -100,7 +101,8 @@ def restore(stored: Archive, system: System, series: Series, bridge: Bridge | No
             stacklevel=2,
         )
         chains = [replace(each, state=_estimated_again(sampler, each.state)) for each in chains]
-    return WarmChains(sampler, chains, chosen, with_arrays(header.get("warm_up"), arrays))
+    tuning = with_arrays(header.get("warm_up"), arrays)
+    return WarmChains(sampler, chains, chosen, tuning, header.get("is_warm", True))
 
 
 def _moves(stored: Archive) -> Moves:

@@ -40,18 +40,13 @@ def _times(positions: np.ndarray) -> np.ndarray:
     return np.maximum(2 * (pairs * np.cumprod(pairs > 0, axis=0)).sum(axis=0) - 1, 1.0)
 
 
-def stuck_at(records: np.ndarray) -> np.ndarray | None:
-    """The record at which a chain stayed far longer than the acceptance rate would explain."""
+def longest_stay(records: np.ndarray) -> tuple[np.ndarray, int]:
+    """The record at which any chain stayed longest, and for how many draws."""
     accepted = records[..., ACCEPTED] > 0
-    if accepted.all() or not accepted.any():
-        return None if accepted.any() else records[0, -1]
     accepted[:, 0] = True
     arrivals = np.flatnonzero(accepted)
     stays = np.diff(arrivals, append=accepted.size)
-    usual = np.log(accepted.size) / -np.log1p(-min(accepted.mean(), 0.999))  # for the longest
-    return (
-        np.concatenate(records)[arrivals[stays.argmax()]] if stays.max() > 15 + 4 * usual else None
-    )
+    return np.concatenate(records)[arrivals[stays.argmax()]], int(stays.max())
 
 
 @contextlib.contextmanager

@@ -29,6 +29,7 @@ _MOST_LEFT = 12  # times less variance than a plain chain's: warm-up must carry 
 _SIZES = 1.25 ** np.arange(-6, 11)  # that one pilot may speak for, as multiples of its own
 _TRUSTED = 1.6  # the factor by which a size may differ from a measured one, and stand
 MOST_REFINEMENTS = 3
+_BEYOND_CHANCE = 0.75  # the ratio of two pilots' prices at which the lower is believed
 _EVEN_ENOUGH, _FAILING = 0.5, 2.0  # variances at the worst point, with a group of particles
 
 
@@ -190,9 +191,12 @@ def _sizes(trial: Trial, factors: np.ndarray) -> list[Trial]:
     return [_resized(trial, int(count)) for count in np.unique(counts)]
 
 
+def at_any_size(trial: Trial) -> list[Trial]:
+    return _sizes(trial, np.geomspace(0.1, 1e4, 30))
+
+
 def _least_price(trial: Trial) -> float:
-    """At any size."""
-    return min(each.price for each in _sizes(trial, np.geomspace(0.1, 1e4, 30)))
+    return min(each.price for each in at_any_size(trial))
 
 
 def best_refined(
@@ -208,7 +212,7 @@ def best_refined(
             continue
         trial = measure(replace(estimator, refinements=refinements), points, rng, threads=threads)
         is_rescue = best.worst > max(_FAILING, 2 * trial.worst)
-        if is_rescue or _least_price(trial) < _least_price(best):
+        if is_rescue or _least_price(trial) < _BEYOND_CHANCE * _least_price(best):
             best = trial
         elif best.worst < _FAILING:
             break

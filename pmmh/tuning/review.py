@@ -15,13 +15,14 @@ from pmmh.sampling.chain import Sampler
 from pmmh.sampling.space import Space
 from pmmh.sampling.workspace import INDEPENDENT, LOG_LIKELIHOOD, POSITION
 from pmmh.tuning import parallel
-from pmmh.tuning.mixing import autocorrelation_time, stuck_at
+from pmmh.tuning.mixing import autocorrelation_time, longest_stay
 from pmmh.tuning.options import Options, OverBudget
 from pmmh.tuning.pilots import Trial, best_refined, correlation_of, measure, size
 from pmmh.tuning.selection import Selection
 
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
-_LUCK = 2.5  # log units by which an estimate that holds a chain exceeds an ordinary accepted one
+_LONG_STAY = 25  # draws at one point, which are worth a look
+_LUCK = 1.5  # log units by which an estimate that holds a chain exceeds any ordinary accepted one
 _MOVED, _STRETCHED = 0.7, 0.5  # in sds and in their log: how far the pilots' region may be off
 _MOST_IN_A_LANE = 128  # particles. With more, the guide is too small a part of the work to matter
 _LEAN = 2.5  # about the particles that a lane needs, for each unit of particles times variance
@@ -49,7 +50,7 @@ class Tuner:
             check_memory(
                 3 * options.chains * options.particles * each,
                 f"Correlated moves with {options.particles:,} particles",
-                "Use rho=0, fewer particles or chains, or a larger dt.",
+                "Use rho=0, or fewer particles or chains.",
             )
         selection = Selection(
             self.problem,
@@ -86,7 +87,8 @@ class Tuner:
         if moved.max() > _MOVED + chance or stretched.max() > _STRETCHED + chance:
             self.draws = draws
             return self.choose()
-        if (record := stuck_at(latest)) is None or not self._was_luck(trial, record):
+        record, stay = longest_stay(latest)
+        if stay < _LONG_STAY or not self._was_luck(trial, record):
             return trial
         self.draws, self.sticky = draws, [*self.sticky, record[POSITION:]]
         return self._steadier(trial)
@@ -95,7 +97,8 @@ class Tuner:
         """Whether an estimate was far too high. If not, it is the moves that stick."""
         constants = np.repeat(self.space.constants(record[None, POSITION:]), 2 * LANES, axis=0)
         again = parallel.estimates(trial.estimator, constants, self.rng, self.threads)
-        return record[LOG_LIKELIHOOD] > np.median(again) + _LUCK + trial.variance
+        ordinary = trial.variance + 3 * np.sqrt(trial.variance)  # for normal noise, at the most
+        return record[LOG_LIKELIHOOD] > np.median(again) + ordinary + _LUCK
 
     def _steadier(self, trial: Trial) -> Trial:
         """A chain that sticks has met a tail of the noise that the pilots did not."""

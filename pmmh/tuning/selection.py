@@ -1,7 +1,8 @@
 """The proposal, particles and correlation that give an effective sample for the least work.
 
-Guided goes first. Unless it is plainly good, each rival gets a pilot with the same work, and is
-sized only if that shows promise. A winner that misses mass is turned down, and the race run again.
+Guided goes first. Unless it is plainly good, each rival gets a pilot with the same work, and they
+are sized in the order of their promise, while that could still win.
+A winner that misses mass is turned down, and the race run again.
 """
 
 from concurrent.futures import Executor
@@ -16,7 +17,15 @@ from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
 from pmmh.tuning.missed_mass import CONTROL_WORK, sharper_control
-from pmmh.tuning.pilots import HOPELESS, MOST_REFINEMENTS, Trial, best_refined, measure, size
+from pmmh.tuning.pilots import (
+    HOPELESS,
+    MOST_REFINEMENTS,
+    Trial,
+    at_any_size,
+    best_refined,
+    measure,
+    size,
+)
 
 _CANDIDATES = ("guided", "mdb", "rb-lna", "fs")
 _MOST_LNA_STATES = 8  # past this, RB-LNA takes longer to compile than it could save
@@ -24,7 +33,7 @@ _PLAINLY_GOOD = 8  # particles times variance, at which guided needs no rival
 # FS has bounded weights and misses no mode, so a bridge's price is multiplied: always, again after
 # any sign of trouble, and again if its own weights look heavy-tailed.
 _BRIDGE, _DOUBTED, _HEAVY_TAIL = 2, 2, 3
-_PROMISING = 3  # a rival's first pilot may overstate its price by this factor
+_HEAD_START = 8  # times its first pilot's work, up to which guided is sized before rivals are tried
 _RHOS = (0.9, 0.99)
 _WORTH_CORRELATING = 64  # particles times variance
 _CLEARLY = 1.5  # the price of a correlated chain is the rougher, so it must win by this factor
@@ -106,18 +115,24 @@ class Selection:
         names = [name for name in _CANDIDATES if name not in self.turned_down]
         if len(self.problem.system.states) > _MOST_LNA_STATES and "rb-lna" in names:
             names.remove("rb-lna")
-        best = self._sized(self._first_pilot(BUILT_IN[names[0]]))
-        is_good = best.variance * best.estimator.particles <= _PLAINLY_GOOD
-        if best.estimator.is_guided and is_good and not (best.heavy_tailed or self.wary):
-            return best
-        for name in names[1:]:
-            # A rival has lost once a single run costs half of what the leader's sample does.
-            limit = self._price(best) / 2
-            trial = self._first_pilot(BUILT_IN[name], limit / 4)
-            needs = trial.estimator.cost * trial.felt_variance / (self.variance or 1)
-            if needs < _PROMISING * limit or best.variance >= HOPELESS:
-                best = min(best, self._sized(trial, limit), key=self._price)
+        first = self._first_pilot(BUILT_IN[names[0]])
+        first = self._sized(first, _HEAD_START * first.estimator.cost)
+        is_good = first.variance * first.estimator.particles <= _PLAINLY_GOOD
+        if first.estimator.is_guided and is_good and not (first.heavy_tailed or self.wary):
+            return first
+        work = first.estimator.cost
+        waiting = [first, *(self._first_pilot(BUILT_IN[name], work) for name in names[1:])]
+        best, *others = sorted(waiting, key=self._promise)
+        best = self._sized(best)
+        for trial in others:
+            if best.variance >= HOPELESS or self._promise(trial) < self._price(best):
+                # It has lost once a single run costs half of what the leader's sample does.
+                best = min(best, self._sized(trial, self._price(best) / 2), key=self._price)
         return best
+
+    def _promise(self, trial: Trial) -> float:
+        """Its price at the best size, if its variance falls as it should."""
+        return min(map(self._price, [trial] if self.particles else at_any_size(trial)))
 
     def _best_sound(self) -> Trial:
         while True:

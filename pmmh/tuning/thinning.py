@@ -1,10 +1,12 @@
 """How many iterations make a draw: enough for the default run to end healthy, and few more.
 
 Warm-up makes a guess on the lean side. If the first `USUAL_DRAWS` then fall short, every other one
-is dropped and the chains go on at twice the thinning, so no work is lost.
+is dropped and the chains go on at twice the thinning, so no work is lost. If they fall far short,
+the chains have met something that warm-up did not, and it takes over again.
 """
 
 from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from pmmh.tuning.mixing import mixing
 USUAL_DRAWS = 1000
 # Draws an effective one. R-hat needs about 1,300 of those to stay under 1.01.
 _ENOUGH = 3.5
+_TOO_FEW_TO_DOUBLE = 250  # effective draws
 _PLENTY = 2.5  # where draws are cheap. More thinning than that throws much of the work away
 _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the default run
 # A chain that needs more than these has a fault that the diagnosis should name instead.
@@ -33,10 +36,18 @@ def thin_for(sampler: Sampler, time: float) -> int:
     return int(min(max(np.ceil(time / _ENOUGH), cheap), most_thin(sampler)))
 
 
-def falls_short(sampler: Sampler, chains: list[Chain]) -> bool:
-    """Whether these chains, of `USUAL_DRAWS` each, should go on at twice the thinning."""
-    positions = np.array([chain.records[:, POSITION:] for chain in chains])
-    return 2 * sampler.thin <= most_thin(sampler) and not mixing(positions).is_healthy
+class Shortfall(Enum):
+    NONE = auto()  # or none that more work could mend
+    SLIGHT = auto()
+    SEVERE = auto()
+
+
+def shortfall(sampler: Sampler, chains: list[Chain]) -> Shortfall:
+    """Of chains with `USUAL_DRAWS` each."""
+    found = mixing(np.array([chain.records[:, POSITION:] for chain in chains]))
+    if found.is_healthy or 2 * sampler.thin > most_thin(sampler):
+        return Shortfall.NONE
+    return Shortfall.SLIGHT if found.ess.min() > _TOO_FEW_TO_DOUBLE else Shortfall.SEVERE
 
 
 def every_other(chain: Chain) -> Chain:

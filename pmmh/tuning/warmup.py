@@ -1,5 +1,6 @@
 """Warm-up: run the chains in lengthening windows, adapt between them, then freeze everything."""
 
+import copy
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, fields, replace
@@ -27,6 +28,8 @@ from pmmh.tuning.shares import travel_of
 from pmmh.tuning.thinning import thin_for
 
 _WINDOWS = np.array([0, 0.05, 0.15, 0.3, 0.55, 1])  # their ends, as shares of `tune`
+_SETTLING = 2  # the window whose length is enough for a new estimator to settle
+_MOST_RETURNS = 2  # from drawing to warm-up
 _LEANER = 3  # times fewer iterations make a draw of warm-up
 _FEWEST_TO_REVIEW = 10  # draws in a window
 _RESTARTS = 20  # tries for a new estimator to find a likelihood where a chain stands
@@ -36,17 +39,21 @@ _RESTARTS = 20  # tries for a new estimator to find a likelihood where a chain s
 class WarmChains:
     """A sampler, its chains, and what was chosen, as plain JSON values.
 
-    Until warm-up has ended, `unfinished` holds all else that it needs to go on.
+    `tuning` holds all else that warm-up needs to go on, or to take over again if the chains stick.
     """
 
     sampler: Sampler
     chains: list[Chain]
     chosen: dict[str, Any]
-    unfinished: dict[str, Any] | None = None
+    tuning: dict[str, Any] | None = None
+    is_warm: bool = True
 
 
 class WarmUp:
-    """Making one finds the posterior and chooses an estimator, unless it goes on from `saved`."""
+    """Making one finds the posterior and chooses an estimator, unless it goes on from `saved`.
+
+    If that was warm already, its draws are given up, and learnt from.
+    """
 
     def __init__(
         self,
@@ -65,6 +72,9 @@ class WarmUp:
             self._begin(system, series, threads)
         else:
             self._resume(Problem.restored(system, series, saved.chosen), saved, threads)
+            if saved.is_warm:  # its draws become one more window, and a short one follows
+                self.lengths += [0, self.lengths[_SETTLING]]
+                self._learn(saved.sampler, np.array([chain.records for chain in self.chains]))
         self.sampler = self._sampler()
 
     def _begin(self, system: System, series: Series, threads: Executor | None) -> None:
@@ -81,8 +91,8 @@ class WarmUp:
         self.tuner.warn_if_immobile(self.trial)
 
     def _resume(self, problem: Problem, saved: WarmChains, threads: Executor | None) -> None:
-        state, self.chains = saved.unfinished or {}, saved.chains
-        vars(self).update(state["own"])
+        state, self.chains = saved.tuning or {}, saved.chains
+        vars(self).update(copy.deepcopy(state["own"]))
         self.found = [Gaussian(*each) for each in self.found]
         modes = [[Gaussian(*part) for part in parts] for parts in state["adaptation"]["modes"]]
         warp = Warp(*state["adaptation"]["warp"])
@@ -98,12 +108,12 @@ class WarmUp:
             return {name: getattr(owner, name) for name in names}
 
         state = {
-            "own": of(self, "window", "thin", "seconds", "earlier", "notes", "found"),
+            "own": of(self, "lengths", "window", "thin", "seconds", "earlier", "notes", "found"),
             "adaptation": asdict(self.adaptation),
             "trial": of(self.trial, *(each.name for each in fields(Trial)[1:])),
             "tuner": of(self.tuner, "draws", "sticky", "refinements", "wary", "turned_down"),
         }
-        return WarmChains(self.sampler, list(self.chains), self._chosen(self.sampler), state)
+        return WarmChains(self.sampler, list(self.chains), self._chosen(self.sampler), state, False)
 
     def _rng(self) -> np.random.Generator:
         """Each window has a stream of its own, so a saved warm-up needs no generator's state."""
@@ -124,8 +134,12 @@ class WarmUp:
         return replace(sampler, moves=self.adaptation.moves(sampler.width))
 
     @property
-    def draws_done(self) -> int:
+    def draws(self) -> int:
         """Over all the chains."""
+        return sum(self.lengths) * len(self.chains)
+
+    @property
+    def draws_done(self) -> int:
         whole = sum(self.lengths[: self.window])
         return sum(whole + chain.draws for chain in self.chains)
 
@@ -137,7 +151,9 @@ class WarmUp:
             self._learn(self.sampler, np.array([chain.records for chain in self.chains]))
             self.sampler = self._sampler()
         sampler = replace(self.sampler, thin=self.thin)
-        return WarmChains(sampler, self.chains, self._chosen(sampler))
+        may_return = len(self.lengths) < len(_WINDOWS) - 1 + 2 * _MOST_RETURNS
+        tuning = self.so_far().tuning if may_return and self.options.thin is None else None
+        return WarmChains(sampler, self.chains, self._chosen(sampler), tuning)
 
     def _learn(self, sampler: Sampler, latest: np.ndarray) -> None:
         self.window += 1

@@ -159,7 +159,7 @@ def test_a_warm_up_that_is_stopped_goes_on_to_the_same_draws(options, pieces, pa
     monkeypatch.setattr(Checkpoint, "save_if_due", stop)
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=path, **options)
-    assert read_archive(path).header["warm_up"]
+    assert not read_archive(path).header["is_warm"]
     monkeypatch.setattr(Checkpoint, "save_if_due", save)
     monkeypatch.setattr(WarmUp, "_begin", lambda *_: pytest.fail("it began again"))
     assert_same_draws(run(checkpoint=path, **options), unbroken)

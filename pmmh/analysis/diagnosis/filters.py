@@ -102,6 +102,7 @@ def _describe(found: _Noise) -> str:
 
 def deaths(fitted: Fitted) -> Iterator[Finding]:
     particles, dt = fitted.settings["particles"], fitted.settings["dt"]
+    or_else = "" if fitted.system.discrete else f", or try a dt under {dt:g}"
     invalid = float(fitted.stats["invalid_particles"].mean())
     if invalid > _MOST_INVALID * particles:
         yield Finding(
@@ -109,7 +110,7 @@ def deaths(fitted: Fitted) -> Iterator[Finding]:
             f"Particles die because the model gives NaN or infinity: {invalid:.3g} in an average "
             f"run of {particles:,}. The fit leaves their paths out, which changes the model.",
             "If a state under a square root or a logarithm can turn negative, give it `min = 0`. "
-            f"Check that the observations' arguments stay in range, or try a dt under {dt:g}.",
+            f"Check that the observations' arguments stay in range{or_else}.",
         )
     dead = float(fitted.stats["zero_likelihood_rate"].mean())
     if dead > _MOST_DEAD_FILTERS:
