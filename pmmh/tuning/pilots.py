@@ -19,7 +19,7 @@ HOPELESS = 1e6  # the variance of an estimator that finds no finite likelihood
 USABLE = 4.0  # the variance past which prices mean little, since the chain sticks
 
 _PILOT_WORK = 8e7  # for one measurement, unless that allows too few runs
-_FEWEST_RUNS = ((3e7, 48), (5e8, 16), (np.inf, 4))  # for an estimator of up to this cost
+_FEWEST_RUNS = ((3e8, 48), (1e9, 16), (np.inf, 4))  # for an estimator of up to this cost
 _MOST_RUNS, _RUNS_A_POINT = 512, 4
 _STRAY, _MOST_UNEVEN = 4.0, 16.0  # caps on a point's variance, over the median: in a mean, a price
 _MARGIN = 1.4  # on variances: pilots miss the tails, and too few particles cost more than too many

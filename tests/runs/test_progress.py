@@ -2,12 +2,14 @@
 
 import itertools
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from stopping import assert_same_draws, run, use_short_tasks
 
 from pmmh.runs.fit import settings_of
+from pmmh.tuning.adaptation import Adaptation
 from pmmh.tuning.mixing import mixing
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
@@ -53,3 +55,21 @@ def test_a_run_that_falls_short_goes_on_until_it_is_healthy(monkeypatch, tmp_pat
 
     run(draws=700, checkpoint=tmp_path / "run.npz", **options)
     assert_same_draws(run(draws=1200, checkpoint=tmp_path / "run.npz", **options), fit)
+
+
+def test_draws_that_mix_badly_send_the_run_back_to_warm_up(monkeypatch, tmp_path, capsys):
+    from_modes = Adaptation.from_modes
+
+    def far_too_narrow(move, modes):
+        right = from_modes(move, modes)
+        shape = right.main._replace(covariance=right.main.covariance / 400)
+        return replace(right, modes=[[shape]], shares=np.array([0.5, 0.5, 0]))
+
+    monkeypatch.setattr(Adaptation, "from_modes", far_too_narrow)
+    options = {"proposal": "guided", "tune": 0, "draws": 1000}
+    fit = run(progressbar=True, **options)
+    assert "warm-up learns from these draws" in capsys.readouterr().err
+    assert mixing(np.stack([fit["posterior"][name] for name in ("c1", "c2")], axis=-1)).is_healthy
+
+    run(checkpoint=tmp_path / "run.npz", **options | {"draws": 700})
+    assert_same_draws(run(checkpoint=tmp_path / "run.npz", **options), fit)
