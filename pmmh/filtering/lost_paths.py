@@ -20,6 +20,7 @@ from pmmh.model.system import System
 _POINTS = 4  # of a posterior
 _LOSS_THAT_MATTERS = 0.05  # in the log-likelihood
 _FEWEST_LOST = 3  # paths, for a loss to be more than chance
+_NEARLY_ALL = 0.95  # short of this, an end is a fair reading of a repeat
 _NUDGE = 1e-6  # of the noise, to see in which directions it moves the end of a path
 _NO_EFFECT = 1e-4  # a singular value, where the rows have a length of about 1
 _ROUNDING = 1e-8
@@ -119,12 +120,12 @@ def _repeats(paths: Rehearsal, ends: np.ndarray) -> np.ndarray:
 
 
 def _rounded_repeats(paths: Rehearsal, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The paths that only round to a held whole number, if most do, and all that round to it."""
+    """The paths that only round to a held whole number, if nearly all do, and all that round."""
     held = (paths.row("held") > 0) & (paths.row("value") % 1 == 0)
     rounds = abs(paths.columns(ends) - paths.row("value")) < 0.5
     fits = held.any(axis=2) & (rounds | ~held).all(axis=2)
     moving = fits & (held & ~_hits(paths, ends)).any(axis=2)
-    return moving & (2 * moving.sum(axis=1) > fits.sum(axis=1))[:, None], fits
+    return moving & (moving.sum(axis=1) > _NEARLY_ALL * fits.sum(axis=1))[:, None], fits
 
 
 def _distances(paths: Rehearsal, ends: np.ndarray) -> np.ndarray:
