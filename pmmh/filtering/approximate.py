@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pmmh.bridges.sites import Belief, belief_layout, off_the_bounds
-from pmmh.bridges.volatility import evidence_of_noise, hidden_noises
-from pmmh.compiler import linalg, ops
+from pmmh.compiler import linalg
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.jumps import after_row, after_row_jacobian
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES, Layout, Port, buffer, from_lanes, to_lanes
 from pmmh.compiler.trace import Graph
-from pmmh.filtering.assimilation import assimilate, integrate
+from pmmh.filtering.assimilation import assimilate
 from pmmh.filtering.guide_kernels import constants_layout
+from pmmh.filtering.hidden_noise import given_the_move, hidden_noises
 from pmmh.filtering.initial import InitialState
 from pmmh.filtering.problem import Problem, row_layout, step_layout
 from pmmh.filtering.workspace import Schedule
@@ -65,11 +65,8 @@ def _predict(system: System) -> Kernel:
     step = Port(port.graph, step_layout(system))
     belief, total = Belief(port["mean"], port["covariance"]), port["log_likelihood"]
     for noise in hidden_noises(system):
-        applies, axes, log_density = evidence_of_noise(noise, belief, equations, step, row)
-        updated, log_evidence = integrate(belief, axes, log_density)
-        belief = updated.where(applies, belief)
-        # The row will count the move again, with the noise of the updated mean.
-        total = total + ops.where(applies, log_evidence - log_density(belief.mean), 0.0)
+        belief, log_evidence = given_the_move(belief, noise, equations, step, row)
+        total = total + log_evidence
     mean, dt = belief.mean, step["dt"]
     point = equations.at(mean, step["time"], step["covariates"])
     noisy = equations.at(off_the_bounds(system, mean), step["time"], step["covariates"])

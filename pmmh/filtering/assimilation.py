@@ -13,7 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmmh.bridges.predictors import has_location, is_gaussian, log_density_of, predictors_of
+from pmmh.bridges.predictors import (
+    has_location,
+    is_gaussian,
+    locations_of,
+    log_density_of,
+    predictors_of,
+)
 from pmmh.bridges.sites import Axis, Belief, axes_of, off_the_bounds
 from pmmh.bridges.target import Target, linearise, open_side
 from pmmh.compiler import linalg, ops
@@ -21,7 +27,8 @@ from pmmh.compiler.densities import gaussian_log_density
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar, is_constant
-from pmmh.model.system import Observation
+from pmmh.filtering.skew import Skew, in_proportion, may_be_skewed
+from pmmh.model.system import Observation, System
 
 # The trapezoid rule in t, for x = sinh t, resolves a peak and still reaches into heavy tails.
 _AROUND_A_PEAK = [(math.sinh(0.55 * k), 0.55 * math.cosh(0.55 * k)) for k in range(-5, 6)]
@@ -71,14 +78,19 @@ def assimilate(
     axes = axes_of(gradients, belief.covariance)
     if not has_location(observation, system):
         return integrate(belief, axes, log_density)
-    slope, noise = y.matrix[0] @ axes[0].move, y.covariance[0, 0]
-    centre = slope * (y.value[0] - y.matrix[0] @ belief.mean) / (slope * slope + noise)
-    variance = noise / (slope * slope + noise)
+    location = locations_of(observation, system)[0]
+    sd, skew = y.matrix[0] @ axes[0].move, None
+    peak, noise = (y.value[0] - y.matrix[0] @ belief.mean) / sd, y.covariance[0, 0] / (sd * sd)
+    if _is_positive(observation, system) and may_be_skewed(location, system):
+        skew = Skew.of(point.evaluate(location) + y.matrix[0] @ (belief.mean - point.state), sd)
+        peak, noise = skew.undo(peak, noise)
+    centre, variance = peak / (1 + noise), noise / (1 + noise)
     usable = ops.all_finite([centre, variance])
     centre, variance = ops.where(usable, centre, 0.0), ops.where(usable, variance, 1.0)
     last_resort = Node([centre, *[0.0] * len(axes[1:])], log_evidence - _PENALTY, 1.0, variance)
-    nodes = _weighed(_nodes_around(centre, variance), belief.mean, axes, log_density)
+    nodes = _weighed(_nodes_around(centre, variance), belief.mean, axes, log_density, skew)
     updated, log_evidence = _matched(belief, axes, [*nodes, last_resort])
+    updated = in_proportion(belief, updated, system) if skew else updated
     side = open_side(observation, system, row)
     if not is_constant(side, 0):
         in_range, log_probability = _range_update(belief, y, side)
@@ -88,11 +100,23 @@ def assimilate(
 
 
 def integrate(
-    belief: Belief, axes: list[Axis], log_density: Callable[[np.ndarray], Scalar]
+    belief: Belief,
+    axes: list[Axis],
+    log_density: Callable[[np.ndarray], Scalar],
+    skew: Skew | None = None,
 ) -> tuple[Belief, Scalar]:
     """As `assimilate`, for a density that has no sharp peak within the belief."""
     nodes = [Node([x], 0.0, weight) for x, weight in _FIVE_POINTS]
-    return _matched(belief, axes, _weighed(nodes, belief.mean, axes, log_density))
+    return _matched(belief, axes, _weighed(nodes, belief.mean, axes, log_density, skew))
+
+
+def _is_positive(observation: Observation, system: System) -> bool:
+    """Whether its location cannot be negative, going by its family or by noise that follows it."""
+    location = locations_of(observation, system)[0]
+    if observation.family in ("Normal", "StudentT"):
+        sets_noise = [x.symbol for x in system.states if observation.arguments[-1].has(x.symbol)]
+        return bool(sets_noise) and location.has(*sets_noise)
+    return observation.family != "LogNormal" or location != observation.arguments[0]
 
 
 def _kalman_update(belief: Belief, y: Target, aims: list[Scalar]) -> tuple[Belief, Scalar]:
@@ -139,6 +163,7 @@ def _weighed(
     mean: np.ndarray,
     axes: list[Axis],
     log_density: Callable[[np.ndarray], Scalar],
+    skew: Skew | None,
 ) -> list[Node]:
     """Nodes on the first axis, times three on each other, with the density in their weights."""
     weighed = []
@@ -146,7 +171,8 @@ def _weighed(
         nodes, itertools.product(_THREE_POINTS, repeat=len(axes) - 1)
     ):
         position = [*node.position, *(x for x, _ in others)]
-        state = mean + sum(x * axis.move for x, axis in zip(position, axes, strict=True))
+        lengths = [skew(position[0]), *position[1:]] if skew else position
+        state = mean + sum(x * axis.move for x, axis in zip(lengths, axes, strict=True))
         weight = node.weight * math.prod(w for _, w in others)
         weighed.append(Node(position, node.log_weight + log_density(state), weight))
     return weighed

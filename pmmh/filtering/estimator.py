@@ -10,12 +10,11 @@ from pmmh.bridges import Bridge
 from pmmh.bridges.pinning import COIN_NORMALS
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import LANES, buffer, groups_for
-from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.normals import BATCH, Stream, generator, key_from, open_stream
 from pmmh.filtering.particle_filter import run_filters
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.program import Program, program_for
-from pmmh.filtering.reference import SCOUTS, find_reference
+from pmmh.filtering.reference import SCOUTS, find_reference, first_reference
 from pmmh.filtering.resampling import sorter_for
 from pmmh.filtering.workspace import (
     Filter,
@@ -60,13 +59,9 @@ class Estimator:
         if not estimator.is_guided or not len(problem.schedule.rows):
             return estimator
         constants = np.array(constants, dtype=float)
-        beliefs = Approximation(problem).beliefs(constants)
-        no_tilts = np.zeros((len(beliefs), estimator.program.states))
-        scout = replace(estimator, particles=SCOUTS, reference=np.hstack([beliefs, no_tilts]))
-        f = scout.open(np.arange(len(beliefs)), ancestry=True)
-        reference = find_reference(
-            f, problem.system, scout.program.start, constants, scout.stream(0)
-        )
+        scout = replace(estimator, particles=SCOUTS, reference=first_reference(problem, constants))
+        f = scout.open(np.arange(problem.schedule.stages), ancestry=True)
+        reference = find_reference(f, problem, scout.program.start, constants, scout.stream(0))
         return replace(estimator, reference=reference)
 
     @property

@@ -29,10 +29,11 @@ def guide_layout(system: System) -> Layout:
     return Layout(**shapes, **{f"aim_{name}": aims for name in Aim._fields[1:]})
 
 
-def reference_layout(states: int) -> Layout:
-    """A belief about the state, and a correction to the guide's slope."""
-    layout = belief_layout(states)
-    layout.add({"tilt": np.arange(states)})
+def reference_layout(system: System) -> Layout:
+    """A belief about the state, a correction to the guide's slope, and where sites belong."""
+    layout = belief_layout(len(system.states))
+    layout.add({"tilt": np.arange(len(system.states))})
+    layout.add({"anchors": np.arange(len(system.observations))})
     return layout
 
 
@@ -60,15 +61,17 @@ class GuidedPorts:
 def look_back(system: System, lanes: bool, *, is_step: bool) -> Kernel:
     """The guide before a stage, from the reference that enters it."""
     ports, size = GuidedPorts(system, lanes), len(system.states)
-    mean, frozen = ports.own(Layout(mean=size))["mean"], Port(ports.graph, reference_layout(size))
+    mean, frozen = ports.own(Layout(mean=size))["mean"], Port(ports.graph, reference_layout(system))
     result = ports.own(guide_layout(system))
     stage = Port(ports.graph, step_layout(system)) if is_step else ports.row
     point = ports.equations.at(off_the_bounds(system, mean), stage["time"], stage["covariates"])
     for matrix, name in ("matrix", "inverse_noise"), ("aim_slopes", "aim_inverse_noise"):
         ports.guide_port[name] = 1 / noise_along(ports.guide_port[matrix], point.root)
-    before = (backward.before_step if is_step else backward.before_row)(
-        ports.guide, ports.equations, stage, Belief(mean, frozen["covariance"])
-    )
+    arguments = ports.guide, ports.equations, stage, Belief(mean, frozen["covariance"])
+    if is_step:
+        before = backward.before_step(*arguments)
+    else:
+        before = backward.before_row(*arguments, frozen["anchors"])
     result["matrix"], result["value"], result["centre"] = before.matrix, before.value, before.centre
     result["tilt"] = before.tilt + frozen["tilt"]
     for name, values in zip(Aim._fields[:-1], zip(*before.aims, strict=True), strict=False):
@@ -79,7 +82,7 @@ def look_back(system: System, lanes: bool, *, is_step: bool) -> Kernel:
 def follow(system: System, lanes: bool, *, is_step: bool) -> Kernel:
     """The reference's mean after a stage, given the frozen reference there."""
     ports, size = GuidedPorts(system, lanes), len(system.states)
-    mean, frozen = ports.own(Layout(mean=size))["mean"], Port(ports.graph, reference_layout(size))
+    mean, frozen = ports.own(Layout(mean=size))["mean"], Port(ports.graph, reference_layout(system))
     result = ports.own(Layout(mean=size))
     if is_step:
         step, old = Port(ports.graph, step_layout(system)), frozen["mean"]

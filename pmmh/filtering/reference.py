@@ -7,11 +7,16 @@ in turns. The result is frozen, and only ever shapes a proposal.
 
 import numpy as np
 
+from pmmh.bridges.predictors import is_gaussian, predictors_of
+from pmmh.compiler.equations import Equations
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.native import entry_point
 from pmmh.compiler.ports import from_lanes
+from pmmh.filtering.approximate import Approximation
+from pmmh.filtering.guide_kernels import reference_layout
 from pmmh.filtering.normals import Stream
 from pmmh.filtering.particle_filter import run_filters
+from pmmh.filtering.problem import Problem, row_layout
 from pmmh.filtering.workspace import Filter
 from pmmh.model.system import System
 
@@ -25,28 +30,66 @@ _HINDSIGHT = 0.9
 _RIDGE, _ROOM = 0.2, 0.15
 
 
+def first_reference(problem: Problem, constants: np.ndarray) -> np.ndarray:
+    """The extended Kalman filter's beliefs, with no tilts."""
+    beliefs = Approximation(problem).beliefs(constants)
+    reference = np.zeros((len(beliefs), reference_layout(problem.system).size))
+    reference[:, : beliefs.shape[1]] = beliefs
+    return reference
+
+
 def find_reference(
-    f: Filter, system: System, start: Kernel, constants: np.ndarray, stream: Stream
+    f: Filter, problem: Problem, start: Kernel, constants: np.ndarray, stream: Stream
 ) -> np.ndarray:
     """Improve the frozen reference of a filter that records every stage, and return it."""
-    reference, size = f.guidance.frozen, f.plan.states
+    reference, slots = f.guidance.frozen, reference_layout(problem.system).slots
+    beliefs, tilts, _ = np.split(reference, [slots["tilt"][0], slots["tilt"][-1] + 1], axis=1)
     weights = np.zeros(f.recording.ancestors.shape)
     f = f._replace(recording=f.recording._replace(weights=weights))
     beginnings = (1 + np.arange(len(weights)) + f.schedule.first_steps[:-1])[1:]
-    for run in range(_ROUNDS):
+
+    def scout(run: int, means: np.ndarray) -> int:
+        """Filter with guides around these means, and count the rows that some particle passes."""
+        f.guidance.means[1:] = f.guidance.frozen_means[1:] = means[1:]
         weights.fill(0.0)
         run_filters(f, constants[None], stream, run, np.zeros(1), np.zeros((0, 0, 0)))
+        return int(weights.any(axis=1).sum())
+
+    means = beliefs[:, : f.plan.states]
+    for run in range(_ROUNDS):
+        _anchor(reference, problem, constants)
+        passed = scout(run, means)
         with np.errstate(all="ignore"):
-            tilts = _tilts(f, system, beginnings)
-            _share_back(weights, f.recording.ancestors)
-            change = _beliefs(f) - reference[1:, :-size]
+            slopes = _tilts(f, problem.system, beginnings)
+            change = _beliefs(f) - beliefs[1:]
+            # The Kalman filter may have broken down. Around NaN there is no guide to mislead.
+            if run == 0 and passed < len(weights) and scout(run, means * np.nan) > passed:
+                unguided = _beliefs(f)
+                np.copyto(beliefs[1:], unguided, where=np.isfinite(unguided))
+                continue
         share = 2 / (run + 3)  # an average in which the later and better rounds count for more
-        reference[1:, :-size] += share * np.nan_to_num(change, posinf=0, neginf=0)
-        reference[beginnings, -size:] += share * np.nan_to_num(tilts, posinf=0, neginf=0)
+        beliefs[1:] += share * np.nan_to_num(change, posinf=0, neginf=0)
+        tilts[beginnings] += share * np.nan_to_num(slopes, posinf=0, neginf=0)
         ports = (constants, f.schedule.rows, f.guidance.guides, f.population.particles)
         start(1, *ports, f.guidance.zeros, reference, reference)  # the initial normals' mode
-        f.guidance.means[:] = f.guidance.frozen_means[:] = reference[:, :size]
+        f.guidance.means[0] = f.guidance.frozen_means[0] = means[0]
+    _anchor(reference, problem, constants)
     return reference
+
+
+def _anchor(reference: np.ndarray, problem: Problem, constants: np.ndarray) -> None:
+    """Note the value of each observation's first predictor, at each row."""
+    system, (_, rows, first_steps, _) = problem.system, problem.schedule
+    stages = 1 + np.arange(len(rows)) + first_steps[1:]
+    slots, row = reference_layout(system).slots, row_layout(system).slots
+    point = Equations(system, constants).at(
+        reference[stages].T[slots["mean"]], rows.T[row["time"]], rows.T[row["covariates"]]
+    )
+    for observation, slot in zip(system.observations, slots["anchors"], strict=True):
+        if not is_gaussian(observation, system):
+            for predictor in predictors_of(observation, system)[:1]:
+                with np.errstate(all="ignore"):
+                    reference[stages, slot] = point.evaluate(predictor)
 
 
 def _moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,6 +103,7 @@ def _moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _beliefs(f: Filter) -> np.ndarray:
     """The particles' mean and covariance at each stage but the first, or NaN once all have died."""
+    _share_back(f.recording.weights, f.recording.ancestors)
     weights = np.repeat(f.recording.weights, np.diff(f.schedule.first_steps) + 1, axis=0)
     means, _, covariances = _moments(from_lanes(f.recording.states[1:], f.plan.particles), weights)
     rows, columns = np.tril_indices(f.plan.states)
