@@ -23,6 +23,9 @@ from pmmh.compiler.trace import Scalar
 
 # In sds. A larger push on one step shows a reference that does not suit these parameters.
 _LARGEST_PUSH = 4.0
+# The most that a tilt may add to a guide's curvature, as a share of the reference's precision.
+# A steep one would otherwise hold the particles to the reference that it was meant to correct.
+_TILT_CURVATURE = 0.04
 
 
 def before_step(after: Guide, equations: Equations, step: Port, reference: Belief) -> Guide:
@@ -52,7 +55,10 @@ def before_step(after: Guide, equations: Equations, step: Port, reference: Belie
     information = information - linalg.sandwich(information, reference.covariance)
     stretch, tilt = noise_slopes(equations, point, pull, information)
 
-    transition = one + dt * (point.jacobian + stretch)
+    stretch = dt * stretch
+    # Beside a bound a root's slope is unlimited, and holds over no distance at all.
+    np.fill_diagonal(stretch, [ops.clip(x, -1.0, 1.0) for x in stretch.diagonal()])
+    transition = one + dt * point.jacobian + stretch
     matrix = whitened[:, :-1] @ transition
     rows = np.column_stack([matrix, whitened[:, -1] + matrix @ point.state])
     aims = [_moved(aim, transition, -transition @ point.state) for aim in aims]
@@ -92,7 +98,8 @@ def before_row(
     parts += [_moved(aim, jump, offset).site(reference) for aim in after.aims]
     # The interval's tilt becomes a row with that slope, which completes its Fisher information.
     tilt = after.tilt @ jump
-    parts += [linalg.vector([*tilt, 1 + tilt @ point.state])]
+    peak = ops.sqrt(ops.maximum(tilt @ reference.covariance @ tilt / _TILT_CURVATURE, 1.0))
+    parts += [linalg.vector([*tilt, peak * peak + tilt @ point.state]) * (1 / peak)]
     rows = linalg.triangularise(np.vstack(parts), len(state))
     return _guide_from(rows, 0 * tilt, aims, reference)
 
@@ -143,7 +150,7 @@ def guided_mean(
     system, dt, when = equations.system, step["dt"], (step["time"], step["covariates"])
     mean = state + dt * equations.at(state, *when).drift
     root = equations.at(off_the_bounds(system, state), *when).root
-    guess = guide.guess_for(root, [aim.usual for aim in guide.aims])
+    guess = guide.guess_for(root, dt, [aim.usual for aim in guide.aims])
     w = Conditioned(guess, mean, ops.sqrt(dt) * root)
     moved = mean + ops.sqrt(dt) * root @ w.draw(np.zeros(root.shape[1], dtype=object))
     for i, (each, old) in enumerate(zip(system.states, frozen.mean, strict=True)):

@@ -16,6 +16,9 @@ from pmmh.compiler import linalg, ops
 from pmmh.compiler.trace import Scalar
 
 _PERSISTENCE = 0.85  # the share of a guide's variance that scales with a particle's own noise
+# If one step adds more than this to an entry's variance of 1, that variance is mostly an
+# observation's own, which does not scale.
+_SHARP = 1.5
 _NO_NOISE = 1e-12
 # A filter adds a guide's value to a log weight, and later takes it off. Beyond this, as where paths
 # blow up, the rounding error that is left could pass for a huge likelihood.
@@ -54,9 +57,10 @@ class Guide(NamedTuple):
         precisions = [1 / (aim.spread + aim.usual) for aim in self.aims]
         return self._with_aims(self.value, np.ones(len(self.value), dtype=object), precisions)
 
-    def guess_for(self, root: np.ndarray, errors: Sequence[Scalar]) -> Guess:
+    def guess_for(self, root: np.ndarray, dt: Scalar, errors: Sequence[Scalar]) -> Guess:
         """For a particle whose volatility has this `root`, and these variances for the aims."""
-        variances = _relative_noise(self.matrix, self.inverse_noise, root)
+        shares = linalg.vector(ops.minimum(x * (_SHARP / dt), 1.0) for x in self.inverse_noise)
+        variances = _relative_noise(self.matrix, self.inverse_noise, root, shares * _PERSISTENCE)
         sds = linalg.vector(map(ops.sqrt, variances))
         value = self.centre + (self.value - self.centre) * (0.5 + 0.5 * sds)
         precisions = [
@@ -89,5 +93,7 @@ def noise_along(matrix: np.ndarray, root: np.ndarray) -> Scalar:
     return (effect * effect).sum(axis=-1) + _NO_NOISE
 
 
-def _relative_noise(matrix: np.ndarray, inverse_noise: Scalar, root: np.ndarray) -> Scalar:
-    return noise_along(matrix, root) * (_PERSISTENCE * inverse_noise) + (1 - _PERSISTENCE)
+def _relative_noise(
+    matrix: np.ndarray, inverse_noise: Scalar, root: np.ndarray, share: Scalar = _PERSISTENCE
+) -> Scalar:
+    return noise_along(matrix, root) * (share * inverse_noise) + (1 - share)

@@ -27,7 +27,7 @@ from pmmh.compiler.densities import gaussian_log_density
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar, is_constant
-from pmmh.filtering.skew import Skew, in_proportion, may_be_skewed
+from pmmh.filtering.skew import Skew, may_be_skewed
 from pmmh.model.system import Observation, System
 
 # The trapezoid rule in t, for x = sinh t, resolves a peak and still reaches into heavy tails.
@@ -87,10 +87,14 @@ def assimilate(
     centre, variance = peak / (1 + noise), noise / (1 + noise)
     usable = ops.all_finite([centre, variance])
     centre, variance = ops.where(usable, centre, 0.0), ops.where(usable, variance, 1.0)
-    last_resort = Node([centre, *[0.0] * len(axes[1:])], log_evidence - _PENALTY, 1.0, variance)
+    last_resort = Node(
+        [skew(centre) if skew else centre, *[0.0] * len(axes[1:])],
+        log_evidence - _PENALTY,
+        1.0,
+        variance,
+    )
     nodes = _weighed(_nodes_around(centre, variance), belief.mean, axes, log_density, skew)
     updated, log_evidence = _matched(belief, axes, [*nodes, last_resort])
-    updated = in_proportion(belief, updated, system) if skew else updated
     side = open_side(observation, system, row)
     if not is_constant(side, 0):
         in_range, log_probability = _range_update(belief, y, side)
@@ -170,9 +174,8 @@ def _weighed(
     for node, others in itertools.product(
         nodes, itertools.product(_THREE_POINTS, repeat=len(axes) - 1)
     ):
-        position = [*node.position, *(x for x, _ in others)]
-        lengths = [skew(position[0]), *position[1:]] if skew else position
-        state = mean + sum(x * axis.move for x, axis in zip(lengths, axes, strict=True))
+        position = [skew(node.position[0]) if skew else node.position[0], *(x for x, _ in others)]
+        state = mean + sum(x * axis.move for x, axis in zip(position, axes, strict=True))
         weight = node.weight * math.prod(w for _, w in others)
         weighed.append(Node(position, node.log_weight + log_density(state), weight))
     return weighed

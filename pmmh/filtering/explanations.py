@@ -1,5 +1,7 @@
 """Words for a likelihood that is zero or noisy: which observation, and what the model expected."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from pmmh.bridges import BUILT_IN
 from pmmh.compiler.densities import FROM_NORMAL, LOG_DENSITIES
 from pmmh.compiler.equations import Equations
-from pmmh.compiler.ports import from_lanes
+from pmmh.compiler.ports import LANES, from_lanes
 from pmmh.data.files.cells import write_cell
 from pmmh.errors import DataError, ModelError
 from pmmh.filtering.estimator import Estimator
@@ -16,6 +18,8 @@ from pmmh.filtering.problem import Problem
 from pmmh.model.system import Distribution
 
 _BLOWN_UP = 1e30
+# Before the data are blamed, other filters try: with this many particles, or this much work.
+_PLENTY, _PROBE_WORK = 4096, 2e9
 
 
 def unstable_steps(problem: Problem, constants: np.ndarray) -> str | None:
@@ -98,7 +102,7 @@ def describe_row(problem: Problem, states: np.ndarray, constants: np.ndarray, in
     seen = f"at time {time}, {system.columns[i]} is {cell}"
     if not np.isfinite(drawn[:, i]).any():
         return f"{seen}, but the arguments of {text} are not valid there"
-    low, high = np.nanquantile(drawn[:, i], [0.025, 0.975])
+    low, high = np.nanquantile(drawn[:, i], [0.025, 0.975], method="nearest")
     expected = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
     return f"{seen}, but the model expected {expected}, as {text}"
 
@@ -127,15 +131,43 @@ def _impossible_start(problem: Problem, constants: np.ndarray, interval: int) ->
     return None
 
 
+def _second_opinions(
+    problem: Problem, estimator: Estimator, constants: np.ndarray
+) -> Iterator[Estimator]:
+    """The same proposal with many more particles, and then the two that differ most."""
+    names = [name for name in ("fs", "guided") if name != estimator.program.name]
+    others = (Estimator.build(problem, BUILT_IN[name], constants) for name in names)
+    for each in itertools.chain([estimator], others):
+        affordable = LANES * int(_PROBE_WORK / replace(each, particles=64).cost * 64 / LANES + 1)
+        yield replace(each, particles=max(min(_PLENTY, affordable), estimator.particles))
+
+
+def _weak_filter(problem: Problem, failed: Estimator, working: Estimator) -> str:
+    start = (
+        f"{problem.series.source}: the data are possible at these parameters, but proposal "
+        f'"{failed.program.name}" found no path with {failed.particles:,} '
+        f"particle{'s' * (failed.particles > 1)}."
+    )
+    if working.program is failed.program:
+        return f"{start} There are too few particles: {working.particles:,} find one."
+    return f'{start} Use proposal "{working.program.name}", which finds one.'
+
+
 def explain_failure(problem: Problem, estimator: Estimator, constants: np.ndarray) -> ValueError:
     """The error for parameters at which the estimator finds no finite likelihood."""
     if message := unstable_steps(problem, constants):
         return ModelError(message)
-    levels = estimator.inspect(constants, np.random.default_rng(0)).filter.log.levels
-    interval = int(np.argmin(np.diff(np.maximum(levels, -1e300), prepend=0)))
+    interval = -1
+    for other in _second_opinions(problem, estimator, constants):
+        run = other.inspect(constants, np.random.default_rng(0))
+        if np.isfinite(run.log_likelihood):
+            return ValueError(_weak_filter(problem, estimator, other))
+        # A row that any filter passes is not at fault.
+        if (reached := int(np.argmin(np.isfinite(run.filter.log.levels)))) > interval:
+            interval, furthest = reached, other
     if message := _impossible_start(problem, constants, interval):
         return DataError(message)
-    states = _forecast(problem, estimator, constants, interval)
+    states = _forecast(problem, furthest, constants, interval)
     sound = (np.abs(states) < _BLOWN_UP).all(axis=1)
     if sound.mean() < 0.5 or not problem.is_row[interval]:
         return ModelError(lost_paths(problem, problem.times[interval]))
@@ -143,7 +175,6 @@ def explain_failure(problem: Problem, estimator: Estimator, constants: np.ndarra
         f"{problem.series.source}: no path of the model could give the data: "
         f"{describe_row(problem, states[sound], constants, interval)}. "
         "Check that value, or allow for it in the observation's distribution."
-        + (" More particles may find a path." if estimator.particles < 100 else "")
     )
 
 

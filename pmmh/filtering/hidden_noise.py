@@ -18,12 +18,13 @@ from pmmh.compiler.equations import Equations, derivative
 from pmmh.compiler.ports import Port
 from pmmh.compiler.trace import Scalar
 from pmmh.filtering.assimilation import integrate
-from pmmh.filtering.skew import Skew, in_proportion, may_be_skewed
+from pmmh.filtering.skew import Skew, may_be_skewed
 from pmmh.model.system import System
 
 # No node has less noise than this many of the belief's sds. With none, it would make a spike
 # wherever a move is nearly 0.
 _BLUR = 0.2
+_CLEARANCE = 0.3  # of a mean from the bound at which its noise would stop, in sds
 
 
 class HiddenNoise(NamedTuple):
@@ -78,7 +79,10 @@ def given_the_move(
     is_skewed = may_be_skewed(noise.rate, system)
     skew = Skew.of(point.evaluate(noise.rate), sd) if is_skewed else None
     updated, log_evidence = integrate(belief, axes, log_density, skew)
-    updated = in_proportion(belief, updated, system)
+    for i, each in enumerate(system.states):
+        if each.lower > -np.inf and noise.rate.has(each.symbol):
+            least = each.lower + _CLEARANCE * ops.sqrt(abs(updated.covariance[i, i]))
+            updated.mean[i] = ops.maximum(updated.mean[i], least)
     applies = (step["time"] <= step["start_time"]) & (row["aim"][noise.column] > 0)
     # The row will count the move again, with the noise of the updated mean.
     gain = ops.where(applies, log_evidence - log_density(updated.mean, 0.0), 0.0)

@@ -185,7 +185,7 @@ class _Tracer(GuidedPorts):
         root = step.at(step.state).root
         if self.is_guided:
             errors = list(map(outliers.Aim.variance_of, self.guide.aims, particles["rung"]))
-            guess: Guess | None = self.guide.guess_for(root, errors)
+            guess: Guess | None = self.guide.guess_for(root, step.dt, errors)
         else:
             guess = guess_of(self.bridge, step, mean)
         root = ops.sqrt(step.dt) * root

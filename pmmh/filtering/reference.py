@@ -6,6 +6,7 @@ in turns. The result is frozen, and only ever shapes a proposal.
 """
 
 import numpy as np
+import sympy
 
 from pmmh.bridges.predictors import is_gaussian, predictors_of
 from pmmh.compiler.equations import Equations
@@ -21,7 +22,9 @@ from pmmh.filtering.workspace import Filter
 from pmmh.model.system import System
 
 SCOUTS = 32  # the particles of those filters
-_ROUNDS = 10
+_ROUNDS = 12
+# Tilts are learned only once the path has settled, and so in fewer and longer strides.
+_SETTLING, _STRIDE = 3, 1.5
 # The share of a particle's weight that its descendants decide. With all of it, the early stages
 # would be left with one path.
 _HINDSIGHT = 0.9
@@ -48,28 +51,28 @@ def find_reference(
     f = f._replace(recording=f.recording._replace(weights=weights))
     beginnings = (1 + np.arange(len(weights)) + f.schedule.first_steps[:-1])[1:]
 
-    def scout(run: int, means: np.ndarray) -> int:
-        """Filter with guides around these means, and count the rows that some particle passes."""
+    def scout(run: int, means: np.ndarray) -> tuple[int, float]:
+        """Filter with guides around these means. Return the rows passed, and the log-likelihood."""
         f.guidance.means[1:] = f.guidance.frozen_means[1:] = means[1:]
         weights.fill(0.0)
-        run_filters(f, constants[None], stream, run, np.zeros(1), np.zeros((0, 0, 0)))
-        return int(weights.any(axis=1).sum())
+        result = np.zeros(1)
+        run_filters(f, constants[None], stream, run, result, np.zeros((0, 0, 0)))
+        return int(weights.any(axis=1).sum()), float(result[0])
 
     means = beliefs[:, : f.plan.states]
     for run in range(_ROUNDS):
         _anchor(reference, problem, constants)
-        passed = scout(run, means)
+        success = scout(run, means)
+        share = 2 / (run + 3)  # an average in which the later and better rounds count for more
         with np.errstate(all="ignore"):
             slopes = _tilts(f, problem.system, beginnings)
-            change = _beliefs(f) - beliefs[1:]
-            # The Kalman filter may have broken down. Around NaN there is no guide to mislead.
-            if run == 0 and passed < len(weights) and scout(run, means * np.nan) > passed:
-                unguided = _beliefs(f)
-                np.copyto(beliefs[1:], unguided, where=np.isfinite(unguided))
-                continue
-        share = 2 / (run + 3)  # an average in which the later and better rounds count for more
-        beliefs[1:] += share * np.nan_to_num(change, posinf=0, neginf=0)
-        tilts[beginnings] += share * np.nan_to_num(slopes, posinf=0, neginf=0)
+            found = _beliefs(f)
+            # The Kalman filter may have gone astray. Around NaN there is no guide to mislead.
+            if run == 0 and scout(run, means * np.nan) > success:
+                found, share = _beliefs(f), 1.0
+            beliefs[1:] += share * np.nan_to_num(found - beliefs[1:], posinf=0, neginf=0)
+        if run >= _SETTLING:
+            tilts[beginnings] += _STRIDE * share * np.nan_to_num(slopes, posinf=0, neginf=0)
         ports = (constants, f.schedule.rows, f.guidance.guides, f.population.particles)
         start(1, *ports, f.guidance.zeros, reference, reference)  # the initial normals' mode
         f.guidance.means[0] = f.guidance.frozen_means[0] = means[0]
@@ -113,10 +116,12 @@ def _beliefs(f: Filter) -> np.ndarray:
 def _tilts(f: Filter, system: System, beginnings: np.ndarray) -> np.ndarray:
     """The slope of each later interval's weight in the state at its beginning, which should be 0.
 
-    A linearised model does not see that paths are lost at a bound, and this makes up for that.
+    A linearised model does not see that paths are lost at a bound where their noise stops.
     """
     lower, upper = np.array([(each.lower, each.upper) for each in system.states]).T
-    bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+    noise = sympy.Tuple(*(x for row in system.amplitudes for x in row))
+    sets_noise = [noise.has(each.symbol) for each in system.states]
+    bounded = np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & sets_noise)
     weights, count = f.recording.weights, f.plan.particles
     resampled = f.log.sizes[:-1, None] < f.plan.resample_below * count
     states = from_lanes(f.recording.states[beginnings], count)[..., bounded]

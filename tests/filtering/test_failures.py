@@ -151,3 +151,27 @@ def test_a_first_value_outside_the_initial_distribution_is_named():
     params = {"kappa": 0.5, "mu": 5, "sigma": 1}
     with pytest.warns(UserWarning, match="time 3, rate is 40, which the initial Uniform .* of r"):
         pmmh.log_likelihood(pmmh.load_model("cir"), data, params, proposal="mdb", particles=8)
+
+
+def test_too_few_particles_are_not_blamed_on_the_data():
+    """One infective nearly always recovers before an outbreak, but some paths get there."""
+    model = pmmh.Model(
+        t0=0,
+        dt=0.25,
+        states={"I": 1},
+        reactions={"infection": "I -> 2 I; 3 * I", "recovery": "I -> ; 3 * I"},
+        observations={"y": "Poisson(I)"},
+    )
+    data = pd.DataFrame({"time": [10, 20], "y": [20, 30]})
+    with pytest.warns(UserWarning, match="data are possible .* 2 particles. There are too few"):
+        pmmh.log_likelihood(model, data, {}, proposal="fs", particles=2, seed=1)
+
+
+def test_a_proposal_that_fails_is_not_blamed_on_the_data():
+    class Astray(pmmh.Bridge):
+        def lookahead(self, step):
+            return pmmh.Lookahead(shift=np.array([1e4]), covariance=np.zeros((1, 1)))
+
+    message = 'proposal "Astray" found no path with 64 particles. Use proposal "fs"'
+    with pytest.warns(UserWarning, match=message):
+        pmmh.log_likelihood(COUNTED, DATA, {"rate": 1}, proposal=Astray(), particles=64, seed=1)
