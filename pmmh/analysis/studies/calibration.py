@@ -174,7 +174,7 @@ def _caveats(result: Calibration) -> list[str]:
         first, reason = next(iter(result.failures.items()))
         caveats.append(
             f"{len(result.failures)} of {total} replicates failed and have no ranks. Narrower "
-            f"priors or a smaller dt may help. The first is replicate {first}. {reason}"
+            f"priors may help. The first is replicate {first}. {reason}"
         )
     if result.unmixed:
         caveats.append(

@@ -48,8 +48,10 @@ class Replicate:
     proposal: str | Bridge | None
 
     def __call__(self, case: Case) -> Outcome:
-        if not (np.isfinite(case.values) | uncounted(system_of(self.model), self.blank)).all():
-            return Outcome(None, failure="The simulation blew up or gave no numbers.")
+        system = system_of(self.model)
+        if not (np.isfinite(case.values) | uncounted(system, self.blank)).all():
+            advice = "" if system.discrete else " Try a smaller dt."
+            return Outcome(None, failure=f"The simulation blew up or gave no numbers.{advice}")
         try:
             return self._rank(case)
         except (ValueError, ArithmeticError) as error:

@@ -84,6 +84,14 @@ def test_failed_replicates_are_counted_and_named():
     assert sorted([*result.ranks.index, *result.failures]) == list(range(8))
 
 
+@pytest.mark.parametrize("discrete", [False, True])
+def test_only_a_continuous_model_is_advised_another_dt(discrete):
+    model = MODEL.replace(observations={"y": "Normal(x, sqrt(-1 - push^2))"}, discrete=discrete)
+    with pytest.raises(pmmh.ModelError, match="blew up") as caught:
+        pmmh.calibrate(model, TIMES, replicates=2, **SMALL)
+    assert ("smaller dt" in str(caught.value)) != discrete
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
