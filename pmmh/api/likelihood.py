@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts, warn_of
+from pmmh.analysis.diagnosis.doubts import doubts_near, input_doubts, warn_of
 from pmmh.arguments import Seed, generator_for, whole_number, whole_number_or_auto
 from pmmh.bridges import Bridge, bridge_or_auto
 from pmmh.compiler.equations import constants_for
@@ -89,7 +89,7 @@ def log_likelihood(
     warn_of(input_doubts(system, series))
     constants = np.array(constants_for(system, params), dtype=float)
     problem = problem_at(system, series, constants, dt)
-    warn_of(doubts_at(problem, constants))
+    warn_of(doubts_near(problem, constants))
     estimator = estimator_at(problem, constants, bridge, count, rng)
     estimates = estimator.estimate(np.tile(constants, (replicates, 1)), rng)
     if estimates.max() == -np.inf:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts, warn_of
+from pmmh.analysis.diagnosis.doubts import doubts_near, input_doubts, warn_of
 from pmmh.api.likelihood import estimator_at
 from pmmh.arguments import Seed, generator_for, whole_number
 from pmmh.bridges import BUILT_IN, Bridge, bridge_or_auto
@@ -93,7 +93,7 @@ def simulate(
     system = system_for(system, series)
     constants = np.array(constants_for(system, params), dtype=float)
     problem = problem_at(system, series, constants, dt, paths=True)
-    warn_of([*input_doubts(system, series), *doubts_at(problem, constants)])
+    warn_of([*input_doubts(system, series), *doubts_near(problem, constants)])
     estimator = Estimator.build(problem, BUILT_IN["fs"], constants, paths)
     states, _ = _paths(problem, estimator, constants, problem.grid.row_nodes, rng)
 
@@ -187,7 +187,7 @@ def sample_bridges(
     system = system_for(system, series)
     constants = np.array(constants_for(system, params), dtype=float)
     problem = problem_at(system, series, constants, dt, paths=True)
-    warn_of([*input_doubts(system, series), *doubts_at(problem, constants)])
+    warn_of([*input_doubts(system, series), *doubts_near(problem, constants)])
     estimator = estimator_at(problem, constants, bridge_or_auto(proposal), paths, rng)
     states, run = _paths(problem, estimator, constants, np.arange(len(problem.grid.times)), rng)
     weights = run.filter.population.weights[:paths]

@@ -113,6 +113,12 @@ def estimated_switches(system: System) -> dict[sympy.Expr, list[str]]:
     return {node: names for node, names in found.items() if names}
 
 
+def timing_parameters(system: System) -> list[bool]:
+    """For each free parameter, whether it can move or reshape a switch or a pulse."""
+    steering = frozenset().union(*_functions(system).values())
+    return [system.symbols[name] in steering for name in system.priors]
+
+
 def _arbitrary_state(system: System) -> list[float]:
     """Off the bounds, and with no two states alike, so that no term vanishes by accident."""
     shares = np.linspace(0.3, 0.45, len(system.states))

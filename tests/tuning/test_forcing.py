@@ -9,6 +9,7 @@ from references import assert_unbiased
 from scipy import stats
 
 import pmmh
+from pmmh.analysis.diagnosis import doubts
 
 pytestmark = pytest.mark.filterwarnings("error::pmmh.FitWarning")
 
@@ -114,3 +115,26 @@ def test_a_switch_at_an_exact_value_leaves_no_sliver_of_a_step():
         model, data, {}, proposal="fs", particles=64, replicates=2000, seed=1
     )
     assert_unbiased(estimates, exact, 0.01)
+
+
+def test_a_loop_over_parameters_repeats_only_the_checks_that_could_differ(monkeypatch):
+    calls, check = [], doubts.doubts_at
+    monkeypatch.setattr(doubts, "doubts_at", lambda *given: calls.append(1) or check(*given))
+    model = filling("0", dt=0.25).replace(
+        parameters={"size": "Exponential(1)"},
+        equations={"dx": "size * where(onset <= t < onset + 0.01, 1, 0) * dt"},
+    )
+    for size, onset, last, checks in [
+        (1.0, 5.1, 10, 1),
+        (1.05, 5.1, 10, 1),
+        (2.0, 5.1, 10, 2),
+        (1.0, 5.11, 10, 3),
+        (1.0, 5.1, 11, 4),
+        (0.95, 5.1, 10, 4),
+    ]:
+        data = pd.DataFrame({"time": [2, last], "y": [0.0, 1.0]})
+        with pytest.warns(pmmh.FitWarning, match="step over"):
+            pmmh.log_likelihood(
+                model, data, {"size": size, "onset": onset}, proposal="fs", particles=8
+            )
+        assert len(calls) == checks

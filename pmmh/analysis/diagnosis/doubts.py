@@ -1,6 +1,10 @@
 """Doubts about the input, from every source: as warnings, and as findings in a verdict."""
 
+import functools
+import hashlib
+import pickle
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -13,9 +17,12 @@ from pmmh.filtering.lost_paths import exact_doubts
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
 from pmmh.runs.fit import Fitted
+from pmmh.tuning.forcing import timing_parameters
 from pmmh.tuning.resolution import grid_doubts
 
 _DRAWS = 32  # of a posterior, for the checks that need parameters
+_NEAR = 0.1  # the share by which parameters may differ, and have the same doubts
+_REMEMBERED = 500  # points for each problem
 
 # Each takes a problem and rows of constants: one known value, or a posterior's centre and draws.
 _AT_PARAMETERS: tuple[Callable[[Problem, np.ndarray], Iterable[Doubt]], ...] = (
@@ -33,6 +40,33 @@ def doubts_at(problem: Problem, constants: np.ndarray) -> list[Doubt]:
     """The others, at one row of constants or several."""
     points = np.atleast_2d(constants)
     return [doubt for check in _AT_PARAMETERS for doubt in check(problem, points)]
+
+
+def doubts_near(problem: Problem, constants: np.ndarray) -> list[Doubt]:
+    """`doubts_at` for functions that users call in loops: a check can cost many filters."""
+    system, series = problem.system, problem.series
+    inputs = (
+        problem.schedule,
+        series.times,
+        series.source,
+        series.clock,
+        series.covariates,
+        series.switches,
+    )
+    checked = _checked(system, problem.grid.dt, hashlib.sha256(pickle.dumps(inputs)).digest())
+    room = _NEAR * np.abs(constants)
+    room[np.flatnonzero(timing_parameters(system))] = 0
+    for point, doubts in list(checked):
+        if np.all(np.abs(point - constants) <= room):
+            return doubts
+    doubts = doubts_at(problem, constants)
+    checked.appendleft((constants, doubts))
+    return doubts
+
+
+@functools.lru_cache(maxsize=8)
+def _checked(system: System, dt: float, digest: bytes) -> deque[tuple[np.ndarray, list[Doubt]]]:
+    return deque(maxlen=_REMEMBERED)
 
 
 def warn_of(doubts: Iterable[Doubt]) -> None:
