@@ -7,7 +7,7 @@ from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts
 from pmmh.analysis.prediction.prior_simulation import prior_problem
 from pmmh.arguments import generator_for
 from pmmh.cli import inputs
-from pmmh.cli.console import outputs_are_one, say
+from pmmh.cli.console import outputs_are_one, warn_once
 from pmmh.data import system_for
 from pmmh.errors import Doubt
 from pmmh.filtering.problem import Problem
@@ -48,6 +48,6 @@ def _show(lines: list[str]) -> None:
 def _warn(doubts: list[Doubt]) -> None:
     """A doubt is a warning, and also a part of the result, which may be going to a file."""
     for doubt in doubts:
-        say(f"warning: {doubt}")
+        warn_once(str(doubt))
         if not outputs_are_one():
             print(f"warning: {doubt}", flush=True)

@@ -1,6 +1,7 @@
 """Standard error, where all but results goes, and exit statuses."""
 
 import contextlib
+import functools
 import io
 import logging
 import os
@@ -13,6 +14,12 @@ MISTAKE, INTERRUPTED = 2, 130
 
 def say(message: object) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+@functools.cache
+def warn_once(message: str) -> None:
+    """Reading a model and then using it may raise the same doubt."""
+    say(f"warning: {message}")
 
 
 def outputs_are_one() -> bool:
@@ -36,13 +43,14 @@ def plain_messages() -> Iterator[None]:
         sys.stdout.reconfigure(errors="backslashreplace")
     logger, handler = logging.getLogger("pmmh"), logging.StreamHandler(sys.stderr)
     level = logger.level
+    warn_once.cache_clear()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
             # Notices to programmers, such as ArviZ's on import, are nothing a user can act on.
             warnings.simplefilter("ignore", FutureWarning)
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             yield
     finally:
         logger.removeHandler(handler)

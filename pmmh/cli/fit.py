@@ -16,7 +16,7 @@ from pmmh.analysis.report import write_report
 from pmmh.analysis.summary import summary_table
 from pmmh.api.sampling import sample
 from pmmh.cli import inputs, outputs
-from pmmh.cli.console import INTERRUPTED, describe_error, say
+from pmmh.cli.console import INTERRUPTED, describe_error, say, warn_once
 from pmmh.data import system_for
 from pmmh.model import system_of
 from pmmh.runs.archive import CheckpointError
@@ -40,7 +40,7 @@ def run(given: Namespace) -> int:
     is_own = usual.is_file() and checkpoint.resolve() == usual.resolve()
     outputs.claim([given.out / name for name in _RESULTS], given.overwrite or is_own)
     for doubt in input_doubts(system_for(system_of(model), series), series):
-        say(f"warning: {doubt}")
+        warn_once(str(doubt))
     with inputs.executor_of(given) as executor, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the verdict follows the summary
         draw = partial(sample, model, series, executor=executor, checkpoint=checkpoint, **options)

@@ -26,14 +26,17 @@ from pmmh.model.messages import entry, located, quote
 from pmmh.model.priors import read_parameters
 from pmmh.model.scope import CONSTANT, IN_INITIAL_VALUES, Kind, Scope
 from pmmh.model.substitution import define
-from pmmh.model.system import Distribution, Event, Observation, Prior, State, System
+from pmmh.model.system import Distribution, Event, ImportDoubt, Observation, Prior, State, System
 from pmmh.model.tables import normalise
 
 ZERO = sympy.S.Zero
 
 
 def build_system(
-    description: Mapping[str, Any], source: str, origin: datetime | None = None
+    description: Mapping[str, Any],
+    source: str,
+    origin: datetime | None = None,
+    imported: tuple[ImportDoubt, ...] = (),
 ) -> System:
     """Understand `description`, with dates counted from `origin` or t0. Errors name `source`."""
     with located(source, ", "):
@@ -86,6 +89,7 @@ def build_system(
         discrete=tables["discrete"],
         dates=tuple(scope.dates),
         origin=origin,
+        imported=imported,
     )
     return replace(system, doubts=find_doubts(system, reactions))
 
@@ -107,7 +111,9 @@ def on_clock(system: System, origin: datetime | None) -> System:
 def _counted_from(system: System, origin: str) -> System:
     if system.origin is not None and system.origin.isoformat() == origin:
         return system
-    placed = build_system(system.tables, system.source, datetime.fromisoformat(origin))
+    placed = build_system(
+        system.tables, system.source, datetime.fromisoformat(origin), system.imported
+    )
     return replace(placed, censored=system.censored)
 
 

@@ -24,7 +24,8 @@ _PRIOR_DRAWS, _NEGLIGIBLE_SHARE = 4000, 0.005
 
 
 def find_doubts(system: System, reactions: Mapping[str, Reaction]) -> tuple[Doubt, ...]:
-    return (*_rates(system, reactions), *_dates(system), *_priors(system))
+    imported = (Doubt("sbml", each.problem, each.advice) for each in system.imported)
+    return (*imported, *_rates(system, reactions), *_dates(system), *_priors(system))
 
 
 def _place(system: System, table: str, key: str) -> str:

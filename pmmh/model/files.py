@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from pmmh.model import foreign
 from pmmh.model.messages import choose, located, quote
 from pmmh.model.model import Model, build_model
 from pmmh.model.sbml import model_file_from
+from pmmh.model.system import ImportDoubt
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -44,7 +46,8 @@ def load_model(source: str | os.PathLike[str]) -> Model:
     if isinstance(source, str) and source in builtin_names():
         return build_model(_parse(builtin_text(source)), source)
     path = Path(source)
-    return _build(_text_of(path), path.name)
+    text, imported = _text_of(path)
+    return _build(text, path.name, imported)
 
 
 def model_text(source: str) -> str:
@@ -52,7 +55,7 @@ def model_text(source: str) -> str:
     path = Path(source)
     if source in builtin_names() or not (path.suffix or path.is_file()):
         return builtin_text(source)
-    text = _text_of(path)
+    text, _ = _text_of(path)
     _build(text, path.name)
     return text
 
@@ -71,14 +74,15 @@ def builtin_text(name: str) -> str:
     return (models.FOLDER / f"{name}.toml").read_text(encoding="utf-8")
 
 
-def _build(text: str, source: str) -> Model:
+def _build(text: str, source: str, imported: Iterable[ImportDoubt] = ()) -> Model:
     with located(source):
         description = _parse(text)
-    return build_model(description, source)
+    return build_model(description, source, imported)
 
 
-def _text_of(path: Path) -> str:
+def _text_of(path: Path) -> tuple[str, list[ImportDoubt]]:
     content = _read(path)
+    imported: list[ImportDoubt] = []
     text, size = _decode(content), len(content)
     with located(path.name):
         if path.suffix.lower() in (".xml", ".sbml") or re.match(r"\s*<(\?xml|!|(\w+:)?sbml)", text):
@@ -87,14 +91,14 @@ def _text_of(path: Path) -> str:
                     f"an SBML file may have at most {limits.SBML_FILE_BYTES:,} bytes. "
                     "Export it without its annotations."
                 )
-            text = model_file_from(text, path.name)
+            text, imported = model_file_from(text, path.name)
             size = len(text)
         if size > limits.MODEL_FILE_BYTES:
             raise ModelError(
                 f"a model file may have at most {limits.MODEL_FILE_BYTES:,} bytes. "
                 "Is this the data file?"
             )
-    return text
+    return text, imported
 
 
 def _read(path: Path) -> bytes:

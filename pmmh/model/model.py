@@ -1,6 +1,6 @@
 """The model that users hold."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime
 from types import MappingProxyType
 from typing import Any
@@ -8,10 +8,12 @@ from typing import Any
 from pmmh.model import display
 from pmmh.model.build import build_system
 from pmmh.model.messages import quote, shorten
-from pmmh.model.system import System
+from pmmh.model.system import ImportDoubt, System
 from pmmh.model.tables import TABLES, brought_up_to_date, merge
 
 Table = Mapping[str, Any]
+
+_DYNAMICS = ("states", "parameters", "definitions", "reactions")
 
 
 def _frozen(value: Any) -> Any:
@@ -170,7 +172,10 @@ class Model:
                 change = merge(key, description[key], change, self._system.source)
             description[key] = change
         source = _source(changes["name"]) if "name" in changes else self._system.source
-        return build_model(description, source)
+        tables = [changes[key] for key in _DYNAMICS if isinstance(changes.get(key), Mapping)]
+        replaced = set().union(*tables)
+        imported = [each for each in self._system.imported if replaced.isdisjoint(each.names)]
+        return build_model(description, source, imported)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
@@ -181,7 +186,8 @@ class Model:
         return hash((self.name, *(frozenset(self._system.tables[table]) for table in TABLES)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return model_from, (self._system.tables, self._system.source)
+        system = self._system
+        return model_from, (system.tables, system.source, [tuple(x) for x in system.imported])
 
     def __repr__(self) -> str:
         system = self._system
@@ -197,15 +203,16 @@ class Model:
         return display.latex(self._system)
 
 
-def model_from(stored: Table, source: str | None = None) -> Model:
+def model_from(stored: Table, source: str | None = None, imported: Iterable[Any] = ()) -> Model:
     """Rebuild a model from the tables that any release stored, in a fit or a pickle."""
-    return build_model(brought_up_to_date(stored), source or _source(stored.get("name")))
+    doubts = [ImportDoubt(problem, advice, tuple(names)) for problem, advice, names in imported]
+    return build_model(brought_up_to_date(stored), source or _source(stored.get("name")), doubts)
 
 
-def build_model(description: Table, source: str) -> Model:
+def build_model(description: Table, source: str, imported: Iterable[ImportDoubt] = ()) -> Model:
     """Build a model whose errors name `source`."""
     model = Model.__new__(Model)
-    model._system = build_system(description, source)
+    model._system = build_system(description, source, imported=tuple(imported))
     return model
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import sympy
 
@@ -87,6 +87,14 @@ class Event:
     observed_after: bool = False  # whether an observation at the same time sees the jump
 
 
+class ImportDoubt(NamedTuple):
+    """A doubt that only the file from which a model was translated could show."""
+
+    problem: str
+    advice: str
+    names: tuple[str, ...]  # of the entries that it rests on. Replacing any of them ends it
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """dX = drift dt + loadings · amplitudes dW, with definitions written out.
@@ -114,6 +122,7 @@ class System:
     discrete: bool = False  # the Euler chain at `dt` is the model itself
     censored: frozenset[str] = frozenset()  # the columns in which the data have cells like <0.1
     doubts: tuple[Doubt, ...] = ()
+    imported: tuple[ImportDoubt, ...] = ()  # these are among the `doubts` too
     dates: tuple[str, ...] = ()  # those in its expressions, as written
     origin: datetime | None = None  # from which they are counted
 

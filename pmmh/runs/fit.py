@@ -57,6 +57,8 @@ def build_fit(
         "pmmh_model": json.dumps(system.tables),
         "pmmh_settings": json.dumps({**settings, "versions": versions()}),
     }
+    if system.imported:
+        attrs["pmmh_import_doubts"] = json.dumps(system.imported)
     stats = {
         "lp": records[..., record.LOG_LIKELIHOOD] + records[..., record.LOG_PRIOR],
         "accepted": records[..., record.ACCEPTED] > 0,
@@ -136,9 +138,9 @@ def load_fit(path: str | os.PathLike) -> Fit:
 
 
 @functools.lru_cache(maxsize=8)
-def _model_from(text: str) -> Model:
+def _model_from(text: str, imported: str) -> Model:
     """Handing back the same model spares parsing it and tracing its kernels again."""
-    return model_from(json.loads(text))
+    return model_from(json.loads(text), imported=json.loads(imported))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +158,9 @@ class Fitted:
         fit = load_fit(fit) if isinstance(fit, str | os.PathLike) else fit
         settings, posterior = settings_of(fit), _draws(fit, "posterior")
         settings["dt"] = settings["dt"] if dt is None else dt
-        model = _model_from(posterior.attrs["pmmh_model"])
+        model = _model_from(
+            posterior.attrs["pmmh_model"], posterior.attrs.get("pmmh_import_doubts", "[]")
+        )
         system = system_of(model)
         natural = np.stack(
             [posterior[x].transpose("chain", "draw") for x in system.priors], axis=-1

@@ -6,10 +6,11 @@ import warnings
 from pmmh.errors import ModelError
 from pmmh.model.sbml.screening import screened
 from pmmh.model.syntax import too_deep
+from pmmh.model.system import ImportDoubt
 
 
-def model_file_from(xml: str, source: str) -> str:
-    """Translate a document. Doubts about it are warnings that name `source`, and comments."""
+def model_file_from(xml: str, source: str) -> tuple[str, list[ImportDoubt]]:
+    """Translate a document. What is left out or doubted is a warning, and a comment."""
     xml = screened(xml)
     try:
         importlib.import_module("libsbml")
@@ -23,6 +24,6 @@ def model_file_from(xml: str, source: str) -> str:
         draft = translate(xml)
     except RecursionError:
         raise too_deep() from None
-    for doubt in draft.doubts:
-        warnings.warn(f"{source}: {doubt}", stacklevel=4)
-    return draft.text()
+    for message in draft.warnings:
+        warnings.warn(f"{source}: {message}", stacklevel=4)
+    return draft.text(), [x._replace(problem=f"{source}: {x.problem}") for x in draft.doubts]

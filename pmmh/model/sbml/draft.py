@@ -6,6 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
+from pmmh.model.system import ImportDoubt
 from pmmh.model.tables import TABLES
 
 _INTRODUCTION = (
@@ -19,10 +20,15 @@ class Draft:
     name: str
     tables: dict[str, dict[str, Any]] = field(default_factory=lambda: defaultdict(dict))
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    omissions: list[str] = field(default_factory=list)  # which cannot make an answer wrong
+    doubts: list[ImportDoubt] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.omissions, *(f"{each.problem} {each.advice}" for each in self.doubts)]
 
     def text(self) -> str:
-        comments = (_INTRODUCTION, *self.notes, *self.doubts)
+        comments = (_INTRODUCTION, *self.notes, *self.warnings)
         lines = [f"# {line}" for each in comments for line in textwrap.wrap(each, 98)]
         lines += _pairs({"name": self.name, "t0": 0} if self.name else {"t0": 0})
         for table in TABLES:

@@ -26,7 +26,9 @@ def add_events(events: Any, quantities: Quantities, draft: Draft) -> None:
             at, changes = _time(event.getTrigger(), quantities), _changes(event, quantities)
             if at is None or not changes:
                 why = "changes nothing" if at is not None else "never fires from time 0 on"
-                draft.doubts.append(f"The event {quote(name)} {why}, so the model is without it.")
+                draft.omissions.append(
+                    f"The event {quote(name)} {why}, so the model is without it."
+                )
                 continue
             earlier = set_at[quantities.value(at)]
             stale = earlier & quantities.inputs(call("+", *changes.values()))

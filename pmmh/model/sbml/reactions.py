@@ -12,6 +12,7 @@ from pmmh.model.messages import quote
 from pmmh.model.sbml.draft import Draft
 from pmmh.model.sbml.quantities import Quantities, blame, unused
 from pmmh.model.sbml.terms import Call, Term, call, text
+from pmmh.model.system import ImportDoubt
 
 Side = dict[str, float]
 _NEVER_NEGATIVE = ("exp", "abs", "sqrt")
@@ -72,7 +73,9 @@ class _Law:
         self._quantities, self._reactants, self._products = quantities, reactants, products
         self._signed: dict[str, bool] = {}
 
-    def rates(self, law: Term, reaction: Any, doubts: list[str]) -> tuple[Term, "Term | None"]:
+    def rates(
+        self, law: Term, reaction: Any, doubts: list[ImportDoubt]
+    ) -> tuple[Term, "Term | None"]:
         """The forward rate, and the backward one if there is any."""
         name, parts = quote(reaction.getId()), self._directions(law, is_whole=True)
         if isinstance(law, Call) and law.operator == "+":
@@ -80,8 +83,12 @@ class _Law:
         if not reaction.getReversible():
             if parts and self._is_a_net_rate(*parts):
                 doubts.append(
-                    f"The reaction {name} is irreversible, but its law subtracts a backward rate. "
-                    "A negative rate counts as zero. If it can run backwards, mark it reversible."
+                    ImportDoubt(
+                        f"The reaction {name} is irreversible, but its law subtracts a backward "
+                        "rate. A negative rate counts as zero.",
+                        "If it can run backwards, mark it reversible.",
+                        (reaction.getId(),),
+                    )
                 )
             return law, None
         if parts:
@@ -89,9 +96,13 @@ class _Law:
         if not self._may_be_negative(law):
             return law, None
         doubts.append(
-            f"The reaction {name} is reversible, but its law is not a forward rate minus a "
-            "backward one. It runs either way at the net rate, with less noise than two opposed "
-            "reactions would have. Write it as such a difference, or mark it as irreversible."
+            ImportDoubt(
+                f"The reaction {name} is reversible, but its law is not a forward rate minus a "
+                "backward one. It runs either way at the net rate, with less noise than two "
+                "opposed reactions would have.",
+                "Write it as such a difference, or mark it as irreversible.",
+                (reaction.getId(),),
+            )
         )
         return law, call("-", law)
 

@@ -15,6 +15,7 @@ from pmmh.model.sbml.reactions import add_reactions
 from pmmh.model.sbml.terms import call, entry_for, text
 from pmmh.model.scope import Kind, Scope
 from pmmh.model.substitution import define
+from pmmh.model.system import ImportDoubt
 
 SMALLEST_COUNT = 0.1  # an amount above 0 and below this is hardly a number of molecules
 _COUNTS = ("", "item", "dimensionless")  # units
@@ -93,7 +94,7 @@ def _add_observations(quantities: Quantities, draft: Draft) -> None:
         try:
             read_observation(column, observation, scope)
         except ModelError:
-            draft.doubts.append(
+            draft.omissions.append(
                 f"The species {quote(id)} has no observation, since Exact needs a rule that is "
                 f'linear in the states. Observe it with noise: "Normal({name}, 1)".'
             )
@@ -106,13 +107,20 @@ def _doubt_the_amounts(ids: list[str], model: Any, quantities: Quantities, draft
     units = {id: _unit(quantities.species[id], model) for id in ids}
     if measured := [id for id in ids if units[id] not in _COUNTS]:
         problem = f"The amount of {quote(measured[0])} has the unit {quote(units[measured[0]])}"
+        names = {quantities.names[measured[0]]}
     elif small := [id for id in ids if 0 < amounts[id] < SMALLEST_COUNT]:
         problem = f"The amount of {quote(small[0])} starts at {amounts[small[0]]:.3g}"
+        name = quantities.names[small[0]]
+        names = {name, *quantities.inputs(quantities.states[name])}
     else:
         return
     draft.doubts.append(
-        f"{problem}, but the noise of reactions assumes counts of molecules. Unless the numbers "
-        "are counts, the noise is wrong: convert the amounts and the rates."
+        ImportDoubt(
+            f"{problem}, but the noise of reactions assumes counts of molecules.",
+            "Unless the numbers are counts, the noise is wrong: convert the amounts and the rates. "
+            'If they are, use the model file that "pmmh models" prints.',
+            tuple(sorted(names)),
+        )
     )
 
 

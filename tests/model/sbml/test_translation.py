@@ -1,6 +1,8 @@
 """What SBML's elements become. The expected values follow from its specification."""
 
 import math
+import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -95,7 +97,29 @@ def test_level_2_means_the_same_and_its_default_unit_is_the_mole(imported):
 
 def test_tiny_amounts_are_doubted(imported):
     with pytest.warns(UserWarning, match='"A" starts at 0.002'):
-        imported("compartment V = 1e-3; species A in V = 2; A => ; A")
+        model = imported("compartment V = 1e-3; species A in V = 2; A => ; A")
+    assert [each.kind for each in system_of(model).doubts] == ["sbml"]
+    assert not system_of(model.replace(parameters={"V": 1000})).doubts
+
+
+def test_a_doubt_about_the_file_reaches_the_check_and_a_saved_fit(exported, tmp_path, capsys):
+    path = exported("species A = 100; k = 0.5; R: A => ; k * A", level=2)
+    with warnings.catch_warnings(action="always"):
+        assert main(["check", str(path)]) == 0
+    printed = capsys.readouterr()
+    assert printed.out.count('"mole"') == printed.err.count('"mole"') == 1
+
+    with pytest.warns(UserWarning, match='"mole"'):
+        model = pmmh.load_model(path)
+    model = model.replace(parameters={"k": "Gamma(2, 4)"}, observations={"A": "Normal(A, 5)"})
+    model = pickle.loads(pickle.dumps(model))
+    data = pd.DataFrame({"time": [1, 2], "A": [60, 37]})
+    options = {"draws": 20, "tune": 20, "chains": 1, "proposal": "fs", "particles": 50}
+    with pytest.warns(pmmh.FitWarning):
+        fit = pmmh.sample(model, data, dt=0.1, seed=1, progressbar=False, **options)
+    fit.to_netcdf(str(tmp_path / "fit.nc"))
+    assert pmmh.diagnose(tmp_path / "fit.nc")[0].kind == "sbml"
+    assert not system_of(model.replace(states={"A": 6000})).doubts
 
 
 @pytest.mark.parametrize(
