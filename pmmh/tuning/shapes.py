@@ -32,14 +32,16 @@ def refitted(
     shape = Gaussian(1.0, mean, trust * now.covariance + (1 - trust) * before.covariance)
     if size > _MOST_REGRESSED:
         return [shape]
-    return [_corrected(shape, draws, heights, effective + entries)]
+    return [_corrected(shape, draws, heights, (effective + size, effective + entries))]
 
 
-def _corrected(shape: Gaussian, draws: np.ndarray, heights: np.ndarray, worth: float) -> Gaussian:
+def _corrected(
+    shape: Gaussian, draws: np.ndarray, heights: np.ndarray, worths: tuple[float, float]
+) -> Gaussian:
     """Regress what the shape leaves of the heights on a quadratic.
 
-    Each height says more than its draw alone does, however slowly the chain moves. The shape is as
-    good as `worth` draws would make it, which sets how large the coefficients are likely to be.
+    Each height says more than its draw alone does, however slowly the chain moves. The shape's mean
+    and covariance are as good as `worths` draws would make them, which limits the coefficients.
     """
     _, first, counts = np.unique(draws[:, 0], return_index=True, return_counts=True)
     root, size = root_of(shape.covariance), len(shape.mean)
@@ -52,9 +54,12 @@ def _corrected(shape: Gaussian, draws: np.ndarray, heights: np.ndarray, worth: f
     weights = np.sqrt(counts * counts.sum() / (counts @ counts))
     terms = weights[:, None] * (terms - np.average(terms, axis=0, weights=counts))
     left = weights * (left - np.average(left, weights=counts))
-    gram, pulls = terms.T @ terms, terms.T @ left
-    noise = left @ left / (weights @ weights)
-    slopes = solve(gram + (worth * noise + 1e-6) * np.eye(len(gram)), pulls, assume_a="pos")
+    gram, pulls, count = terms.T @ terms, terms.T @ left, weights @ weights
+    prior, noise = np.diag(np.repeat(worths, [size, len(i)])), left @ left / count
+    for _ in range(2):
+        slopes = solve(gram + (noise + 1e-9) * prior, pulls, assume_a="pos")
+        unexplained = np.sum((left - terms @ slopes) ** 2) / count
+        noise = min(noise, unexplained * (1 + 2 * len(gram) / count))  # with Akaike's allowance
     bend = np.zeros((size, size))
     bend[i, j] = units * slopes[size:]
     values, axes = np.linalg.eigh(np.eye(size) - bend - bend.T)

@@ -129,7 +129,7 @@ class WarmUp:
             self.adaptation.moves(1),
             0.0 if blocks else self.trial.rho,
             blocks,
-            min(-(-self.thin // _LEANER), 2**self.window),
+            int(np.clip(self.thin // _LEANER, 1, 2**self.window)),
         )
         return replace(sampler, moves=self.adaptation.moves(sampler.width))
 
