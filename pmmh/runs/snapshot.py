@@ -68,6 +68,7 @@ def snapshot_of(warm: WarmChains) -> Archive:
     for i, each in enumerate(warm.chains):
         state = each.state
         counters = {"key": state.key, "iteration": int(state.iteration), "seconds": each.seconds}
+        counters["tried"] = without_arrays(each.tried if warm.tuning else None, arrays)
         header["chains"].append(counters)
         rows = np.vstack([each.records, state.record])  # the draws, then where the chain stands
         arrays |= {f"chain{i}.{name}": rows[:, at] for name, at in _RECORD_FIELDS.items()}
@@ -124,7 +125,8 @@ def _chain(stored: Archive, i: int, parameters: int) -> Chain:
         rows[:, at] = stored.arrays.get(f"chain{i}.{name}", 0.0)
     normals = stored.arrays[f"chain{i}.normals"]
     state = ChainState(counters["key"], counters["iteration"], rows[-1], normals)
-    return Chain(state, (rows[:-1],), count - 1, counters["seconds"])
+    tried = with_arrays(counters.get("tried"), stored.arrays)
+    return Chain(state, (rows[:-1],), count - 1, counters["seconds"], tried)
 
 
 def _estimated_again(sampler: Sampler, old: ChainState) -> ChainState:

@@ -80,6 +80,7 @@ class ChainState:
 class Piece(NamedTuple):
     state: ChainState
     records: np.ndarray
+    tried: np.ndarray  # for each draw, a proposal's estimated log posterior and its position
     seconds: float  # of processor time, without compilation
 
 
@@ -105,7 +106,7 @@ def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
     stream = sampler.estimator.stream(state.key)
     if sampler.is_correlated:
         stream = stream._replace(window=buffer(len(normals)))
-    records = np.zeros((draws, len(record)))
+    records, tried = np.zeros((draws, len(record))), np.zeros((draws, 1 + size))
     candidates = Candidates(
         _points(space, 1),
         np.zeros((width, size)),
@@ -129,12 +130,12 @@ def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
         open_stream(state.key, size + MOST_DEGREES + 3 * LANES),
         state.iteration,
     )
-    iterate(*arguments, records[:0])  # any compilation falls here
+    iterate(*arguments, records[:0], tried)  # any compilation falls here
     started = time.thread_time()
-    iterate(*arguments, records)
+    iterate(*arguments, records, tried)
     iteration = state.iteration + draws * sampler.thin
     after = replace(state, iteration=iteration, record=record, normals=normals)
-    return Piece(after, records, time.thread_time() - started)
+    return Piece(after, records, tried, time.thread_time() - started)
 
 
 def _points(space: Space, groups: int) -> Points:

@@ -77,7 +77,9 @@ def iterate(
     choices: Stream,
     iteration: int,
     records: np.ndarray,
+    tried: np.ndarray,
 ) -> None:
+    """Each draw leaves a record, and its last proposal in `tried`, for warm-up to learn from."""
     record, width, first = walker.record, len(candidates.kinds), iteration
     _settle(moves, walker)
     for kept in range(len(records)):
@@ -97,6 +99,7 @@ def iterate(
                 _copy(stream.window, walker.normals)
             iteration += 1
         _copy(record, records[kept])
+        _note(candidates, (iteration - 1) % width, tried[kept])
 
 
 @native
@@ -188,6 +191,15 @@ def _move_to(moves: Moves, walker: Walker, candidates: Candidates, lane: int) ->
     record[INVALID] = candidates.invalid[lane]
     record[ACCEPTED] += 1
     record[SUCCESSES + kind] += 1
+
+
+@native
+def _note(candidates: Candidates, lane: int, row: np.ndarray) -> None:
+    """The estimated log posterior, and then the position."""
+    log_prior = candidates.points.results[0, -1, lane]
+    is_weighed = log_prior + candidates.log_ratios[lane] > -np.inf
+    row[0] = candidates.log_likelihoods[lane] + log_prior if is_weighed else -np.inf
+    _copy(candidates.points.positions[0, :, lane], row[1:])
 
 
 @native

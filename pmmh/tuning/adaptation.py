@@ -24,7 +24,7 @@ from pmmh.sampling.workspace import (
 from pmmh.tuning.exploration import Mode, nearest, steps_for
 from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import MOVES
-from pmmh.tuning.shapes import are_enough, refitted
+from pmmh.tuning.shapes import Survey, are_enough, refitted
 from pmmh.tuning.shares import best_shares, travel_of
 from pmmh.tuning.warping import carried, fit_warp
 
@@ -77,11 +77,17 @@ class Adaptation:
         return Mixture.covering(parts, degrees)
 
     def updated(
-        self, sampler: Sampler, latest: np.ndarray, pooled: np.ndarray, noise: float
+        self,
+        sampler: Sampler,
+        latest: np.ndarray,
+        pooled: np.ndarray,
+        tried: np.ndarray,
+        noise: float,
     ) -> "Adaptation":
         """Learn rates from the `latest` window of `sampler`, and shapes from the `pooled` ones.
 
-        Both are records (chain, draw, column). `noise` is the estimator's variance.
+        Both are records (chain, draw, column). `tried` are proposals, as in a `Piece`, and `noise`
+        is the estimator's variance.
         """
         totals = latest[..., :POSITION].sum(axis=(0, 1))
         tuned = replace(
@@ -101,7 +107,7 @@ class Adaptation:
         records = records[:: len(records) // _MOST_DRAWS + 1]
         positions = records[:, POSITION:]
         before = tuned._warped_anew(positions, effective, sampler.space.walls)
-        tuned = replace(before, modes=before._refitted(records, effective))
+        tuned = replace(before, modes=before._refitted(records, tried, effective))
         # The walk's scale has made up for the shape's error, so it gives back what that gains.
         old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (before, tuned))
         low, high = sorted([tuned.walk_scale, 1.0])
@@ -129,28 +135,32 @@ class Adaptation:
         modes = [[carried(part, self.warp, warp) for part in parts] for parts in self.modes]
         return replace(self, warp=warp, modes=modes)
 
-    def _refitted(self, records: np.ndarray, effective: float) -> list[list[Gaussian]]:
-        scores, heights = self._scores_and_heights(records)
-        homes = self._homes(scores)
-        shares = (np.bincount(homes, minlength=len(self.modes)) + 1e-3) / len(scores)
+    def _refitted(
+        self, records: np.ndarray, tried: np.ndarray, effective: float
+    ) -> list[list[Gaussian]]:
+        tried = tried[np.isfinite(tried[:, 0])]
+        draws, proposals = self._surveyed(records), self._survey(tried[:, 1:], tried[:, 0])
+        homes, aims = self._homes(draws.scores), self._homes(proposals.scores)
+        shares = (np.bincount(homes, minlength=len(self.modes)) + 1e-3) / len(homes)
         modes = []
         for k, (old, share) in enumerate(zip(self.modes, shares, strict=True)):
-            parts = refitted(old, scores[homes == k], heights[homes == k], effective * share)
+            parts = refitted(
+                old, draws.only(homes == k), proposals.only(aims == k), effective * share
+            )
             modes.append([p._replace(weight=p.weight * share / _weight(parts)) for p in parts])
         return modes
 
-    def _scores_and_heights(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A height is the estimated log density of the scores."""
-        scores, stretches = self.warp.scores(records[:, POSITION:])
-        return scores, records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR] + stretches
+    def _survey(self, positions: np.ndarray, log_posteriors: np.ndarray) -> Survey:
+        scores, stretches = self.warp.scores(positions)
+        return Survey(scores, log_posteriors + stretches)
 
-    def _log_weights(self, mixture: Mixture, records: np.ndarray) -> np.ndarray:
-        scores, heights = self._scores_and_heights(records)
-        return heights - mixture.log_density(scores)
+    def _surveyed(self, records: np.ndarray) -> Survey:
+        log_posteriors = records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR]
+        return self._survey(records[:, POSITION:], log_posteriors)
 
     def _waste(self, degrees: int, records: np.ndarray) -> float:
         """The log of the importance weights' second moment, which a light tail makes large."""
-        return float(logsumexp(self._log_weights(self._mixture(degrees), records)))
+        return float(logsumexp(self._surveyed(records).log_weights(self._mixture(degrees))))
 
     def _slope(self, sampler: Sampler, records: np.ndarray) -> np.ndarray:
         """Regress the approximation's error on the scores, with a ridge against noise."""
@@ -185,7 +195,7 @@ class Adaptation:
             return self.shares
         records = np.concatenate(latest)
         records = records[:: len(records) // _MOST_DRAWS + 1]
-        log_weights = self._log_weights(sampler.moves.mixture, records)
+        log_weights = self._surveyed(records).log_weights(sampler.moves.mixture)
         # The chains' starts are left out, and so is the noise, which holds every move alike.
         log_weights = np.maximum(log_weights, np.quantile(log_weights, 0.1))
         log_weights *= np.sqrt(max(1 - noise / (log_weights.var() + 1e-9), 0.0))

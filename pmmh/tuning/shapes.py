@@ -1,14 +1,30 @@
-"""The Gaussians that cover one mode, from its draws and the log density at them."""
+"""The Gaussians that cover one mode, from its draws and its density wherever that was tried."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve, solve_triangular
+from scipy.special import chdtri
 
-from pmmh.sampling.mixture import Gaussian, moments, overall, root_of
+from pmmh.sampling.mixture import MOST_DEGREES, Gaussian, Mixture, moments, overall, root_of
 from pmmh.tuning.clustering import fit_gaussians
 
 _DRAWS_FOR_PARTS = 10  # effective ones for each parameter, before a mode may be split
 _MOST_REGRESSED = 64  # parameters. The regression's work grows as their sixth power
-_MOST_CORRECTION = 2.0  # the factor by which it may change a variance
+_LEFT_OUT = 0.002  # the shape's outermost share, in which proposals are not regressed
+_OUTLYING = 3.0  # sds, past which a residual counts for no more
+_MOST_CORRECTION = 2.0  # the factor by which the regression may change a variance
+
+
+class Survey(NamedTuple):
+    scores: np.ndarray
+    heights: np.ndarray  # the estimated log density at each
+
+    def only(self, chosen: np.ndarray) -> "Survey":
+        return Survey(self.scores[chosen], self.heights[chosen])
+
+    def log_weights(self, mixture: Mixture) -> np.ndarray:
+        return self.heights - mixture.log_density(self.scores)
 
 
 def are_enough(draws: np.ndarray) -> bool:
@@ -16,50 +32,48 @@ def are_enough(draws: np.ndarray) -> bool:
     return len(np.unique(draws[:, 0])) > 2 * draws.shape[1] + 2
 
 
-def refitted(
-    old: list[Gaussian], draws: np.ndarray, heights: np.ndarray, effective: float
-) -> list[Gaussian]:
-    size = draws.shape[1]
-    if not are_enough(draws):
+def refitted(old: list[Gaussian], draws: Survey, tried: Survey, effective: float) -> list[Gaussian]:
+    """Of a few candidates, the one that leaves the draws' importance weights most even."""
+    size = draws.scores.shape[1]
+    if not are_enough(draws.scores):
         return old
-    may_split = effective > _DRAWS_FOR_PARTS * (size + 2)
-    if may_split and len(parts := fit_gaussians(draws, effective)) > 1:
-        return parts
     # The shape in hand counts for as many draws as a mean or a covariance has entries.
-    before, now, entries = overall(old), moments(draws), size * (size + 1) / 2 + 2
-    mean = before.mean + effective / (effective + size) * (now.mean - before.mean)
-    trust = effective / (effective + entries)
-    shape = Gaussian(1.0, mean, trust * now.covariance + (1 - trust) * before.covariance)
-    if size > _MOST_REGRESSED:
-        return [shape]
-    return [_corrected(shape, draws, heights, (effective + size, effective + entries))]
+    before, now = overall(old), moments(draws.scores)
+    worths = effective + size, effective + size * (size + 1) / 2 + 2
+    mean = before.mean + effective / worths[0] * (now.mean - before.mean)
+    covariance = before.covariance + effective / worths[1] * (now.covariance - before.covariance)
+    candidates = [[shape := Gaussian(1.0, mean, covariance)]]
+    if size <= _MOST_REGRESSED:
+        candidates.append([_corrected(shape, tried, worths)])
+    if effective > _DRAWS_FOR_PARTS * (size + 2):
+        candidates.append(fit_gaussians(draws.scores, effective))
+    return min(candidates, key=lambda x: draws.log_weights(Mixture.covering(x, MOST_DEGREES)).var())
 
 
-def _corrected(
-    shape: Gaussian, draws: np.ndarray, heights: np.ndarray, worths: tuple[float, float]
-) -> Gaussian:
+def _corrected(shape: Gaussian, tried: Survey, worths: tuple[float, float]) -> Gaussian:
     """Regress what the shape leaves of the heights on a quadratic.
 
-    Each height says more than its draw alone does, however slowly the chain moves. The shape's mean
+    Every proposal counts here, accepted or not, however slowly the chain moves. The shape's mean
     and covariance are as good as `worths` draws would make them, which limits the coefficients.
     """
-    _, first, counts = np.unique(draws[:, 0], return_index=True, return_counts=True)
     root, size = root_of(shape.covariance), len(shape.mean)
-    u = solve_triangular(root, (draws[first] - shape.mean).T, lower=True).T
-    left = heights[first] + 0.5 * (u**2).sum(axis=1)
+    u = solve_triangular(root, (tried.scores - shape.mean).T, lower=True).T
+    squares = (u**2).sum(axis=1)
+    inside = squares < chdtri(size, _LEFT_OUT)
+    if not are_enough(u := u[inside]):
+        return shape
     i, j = np.tril_indices(size)
     units = np.where(i == j, np.sqrt(0.5), 1.0)
-    terms = np.hstack([u, units * u[:, i] * u[:, j]])
-    # Long stays are the lucky estimates, without which the heights would seem too flat.
-    weights = np.sqrt(counts * counts.sum() / (counts @ counts))
-    terms = weights[:, None] * (terms - np.average(terms, axis=0, weights=counts))
-    left = weights * (left - np.average(left, weights=counts))
-    gram, pulls, count = terms.T @ terms, terms.T @ left, weights @ weights
-    prior, noise = np.diag(np.repeat(worths, [size, len(i)])), left @ left / count
+    terms, left = np.hstack([u, units * u[:, i] * u[:, j]]), (tried.heights + squares / 2)[inside]
+    terms -= terms.mean(axis=0)
+    gram, prior = terms.T @ terms, np.diag(np.repeat(worths, [size, len(i)]))
+    slopes = np.zeros(len(gram))
     for _ in range(2):
-        slopes = solve(gram + (noise + 1e-9) * prior, pulls, assume_a="pos")
-        unexplained = np.sum((left - terms @ slopes) ** 2) / count
-        noise = min(noise, unexplained * (1 + 2 * len(gram) / count))  # with Akaike's allowance
+        fitted = terms @ slopes
+        residuals = left - fitted - np.median(left - fitted)
+        sd = 1.48 * np.median(np.abs(residuals)) + 1e-6
+        tamed = fitted + np.clip(residuals, -_OUTLYING * sd, _OUTLYING * sd)
+        slopes = solve(gram + sd**2 * prior, terms.T @ tamed, assume_a="pos")
     bend = np.zeros((size, size))
     bend[i, j] = units * slopes[size:]
     values, axes = np.linalg.eigh(np.eye(size) - bend - bend.T)

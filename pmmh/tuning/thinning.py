@@ -55,4 +55,4 @@ def every_other(chain: Chain) -> Chain:
     records = chain.records
     kept = records[1::2].copy()
     kept[:, ZERO_LIKELIHOOD:POSITION] += records[::2, ZERO_LIKELIHOOD:POSITION]
-    return replace(chain, pieces=(kept,), draws=len(kept))
+    return replace(chain, pieces=(kept,), draws=len(kept), tried=None)

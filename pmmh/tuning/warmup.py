@@ -30,6 +30,7 @@ from pmmh.tuning.thinning import thin_for
 _WINDOWS = np.array([0, 0.05, 0.15, 0.3, 0.55, 1])  # their ends, as shares of `tune`
 _SETTLING = 2  # the window whose length is enough for a new estimator to settle
 _MOST_RETURNS = 2  # from drawing to warm-up
+_MOST_TRIED = 6000
 _LEANER = 3  # times fewer iterations make a draw of warm-up
 _FEWEST_TO_REVIEW = 10  # draws in a window
 _RESTARTS = 20  # tries for a new estimator to find a likelihood where a chain stands
@@ -68,13 +69,14 @@ class WarmUp:
         self.lengths = np.diff(np.round(_WINDOWS * options.tune).astype(int)).tolist()
         self.window, self.thin, self.seconds = 0, options.thin or 1, 0.0
         self.earlier: np.ndarray | None = None  # the records of the window before
+        self.tried = np.zeros((0, 1 + len(system.priors)))  # the latest proposals, as in a `Piece`
         if saved is None:
             self._begin(system, series, threads)
         else:
             self._resume(Problem.restored(system, series, saved.chosen), saved, threads)
             if saved.is_warm:  # its draws become one more window, and a short one follows
                 self.lengths += [0, self.lengths[_SETTLING]]
-                self._learn(saved.sampler, np.array([chain.records for chain in self.chains]))
+                self._learn(saved.sampler)
         self.sampler = self._sampler()
 
     def _begin(self, system: System, series: Series, threads: Executor | None) -> None:
@@ -108,7 +110,9 @@ class WarmUp:
             return {name: getattr(owner, name) for name in names}
 
         state = {
-            "own": of(self, "lengths", "window", "thin", "seconds", "earlier", "notes", "found"),
+            "own": of(
+                self, "lengths", "window", "thin", "seconds", "earlier", "tried", "notes", "found"
+            ),
             "adaptation": asdict(self.adaptation),
             "trial": of(self.trial, *(each.name for each in fields(Trial)[1:])),
             "tuner": of(self.tuner, "draws", "sticky", "refinements", "wary", "turned_down"),
@@ -148,14 +152,17 @@ class WarmUp:
         while self.window < len(self.lengths):
             self._on_stage("adapting")
             run_chains(pool, self.sampler, self.chains, self.lengths[self.window], on_progress)
-            self._learn(self.sampler, np.array([chain.records for chain in self.chains]))
+            self._learn(self.sampler)
             self.sampler = self._sampler()
         sampler = replace(self.sampler, thin=self.thin)
         may_return = len(self.lengths) < len(_WINDOWS) - 1 + 2 * _MOST_RETURNS
         tuning = self.so_far().tuning if may_return and self.options.thin is None else None
         return WarmChains(sampler, self.chains, self._chosen(sampler), tuning)
 
-    def _learn(self, sampler: Sampler, latest: np.ndarray) -> None:
+    def _learn(self, sampler: Sampler) -> None:
+        latest = np.array([chain.records for chain in self.chains])
+        tried = (chain.tried for chain in self.chains if chain.tried is not None)
+        self.tried = np.vstack([self.tried, *tried])[-_MOST_TRIED:]
         self.window += 1
         self.seconds += sum(chain.seconds for chain in self.chains)
         self.chains = [Chain(chain.state) for chain in self.chains]
@@ -164,12 +171,14 @@ class WarmUp:
         pooled = latest if self.earlier is None else np.concatenate([self.earlier, latest], axis=1)
         # The first window starts far out, and says little of the posterior's spread.
         self.earlier = latest if self.window > 1 else None
-        self.adaptation = self.adaptation.updated(sampler, latest, pooled, self.trial.felt_variance)
+        self.adaptation = self.adaptation.updated(
+            sampler, latest, pooled, self.tried, self.trial.felt_variance
+        )
         if self.window < len(self.lengths) and latest.shape[1] >= _FEWEST_TO_REVIEW:
             self.tuner.rng = self._rng()
-            if self.window > 1:
-                self._on_stage("trying filters")
-                self._switch_to(self.tuner.review(self.trial, pooled[..., POSITION:], latest))
+            self._on_stage("trying filters")
+            settled = pooled if self.window > 1 else latest[:, latest.shape[1] // 2 :]
+            self._switch_to(self.tuner.review(self.trial, settled[..., POSITION:], latest))
             travel = travel_of(latest[..., :POSITION].sum(axis=(0, 1)))
             self._switch_to(self.tuner.in_lanes(self.trial, self._sampler(), travel))
         if self.options.thin is None:

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from pmmh.sampling.mixture import Gaussian
 from pmmh.sampling.warp import KNOTS, Warp
 
-_FREEDOM = 4.0  # about how many numbers a parameter's warp has, beyond a mean and an sd
+_FREEDOM = 8.0  # twice the numbers that a bend adds, since effective draws are overestimated
 _STIFFNESS = 0.1  # in draws: the weight against a bend in the slopes
 _NEAR = 3.5  # sds from the mean, within which a wall is worth having
 _SAFER = 0.1  # the log density a draw that a wall may cost, since it cuts off a tail that sticks
