@@ -11,7 +11,8 @@ from references import assert_mean
 
 import pmmh
 from pmmh import former_names
-from pmmh.runs import archive, fit
+from pmmh.model import system_of
+from pmmh.runs import archive, fit, identity
 
 FIXTURES = Path(__file__).parent / "fixtures"
 OPTIONS = {"chains": 2, "tune": 300, "proposal": "guided", "particles": 8, "rho": 0.9, "thin": 4}
@@ -79,3 +80,15 @@ def test_every_released_class_is_found_where_a_pickle_names_it():
     for module, names in released.items():
         for name in names:
             assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name
+
+
+def test_a_released_checkpoints_subtraction_is_not_resumed_as_a_date():
+    def tables(text):
+        model = pmmh.Model(t0="first", states={"x": 0}, equations={"dx": f"(t - {text}) * dt"})
+        return system_of(model).tables
+
+    released = {
+        key: x for key, x in tables("2020-03-23").items() if key not in ("discrete", "events")
+    }
+    assert not list(identity._in_model(released, tables("2020 - 03 - 23")))
+    assert "is now '(t - 2020-03-23)" in next(identity._in_model(released, tables("2020-03-23")))

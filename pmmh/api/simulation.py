@@ -18,6 +18,7 @@ from pmmh.compiler.ports import from_lanes
 from pmmh.data import Series, blank_series, system_for
 from pmmh.data.alignment import checked, read_observed
 from pmmh.data.covariates import interpolate
+from pmmh.data.discrete import time_seen
 from pmmh.data.files.dates import parse_times
 from pmmh.data.files.reading import open_table
 from pmmh.errors import DataError, ModelError, suggest
@@ -196,7 +197,7 @@ def sample_bridges(
         log_weights = log_weights + run.log_likelihood - np.log(weights.mean())
     timeline, times = problem.grid.timeline, problem.grid.times
     inputs = timeline.inputs_at(times, interpolate(series.covariates, times))
-    equations = equations_on(system, timeline, constants)
+    equations, times = equations_on(system, timeline, constants), time_seen(system, series, times)
     states = np.moveaxis(observed_states(equations, np.moveaxis(states, 2, 0), times, inputs), 0, 2)
     coords = {"time": series.clock.to_labels(problem.grid.times), "state": list(system.state_names)}
     return Bridges(

@@ -1,24 +1,29 @@
 """A discrete model has states only at whole steps from `t0`."""
 
-from datetime import timedelta
-
 import numpy as np
 
+from pmmh.data.clock import rounding_error
 from pmmh.data.series import Series
 from pmmh.errors import DataError, ModelError
-from pmmh.model.dates import TIME_UNITS
+from pmmh.model.steps import WholeSteps
 from pmmh.model.system import System
 
-_ROUNDED = 0.01  # of a step, for times such as 1990.083
-_CALENDAR = timedelta(days=3)  # by which calendar months stray from twelfths of a year
+
+def steps_of(system: System, series: Series) -> WholeSteps:
+    assert system.dt is not None
+    return WholeSteps.of(series.t0, system.dt, system.time_unit if series.clock.origin else None)
 
 
 def slack_of(system: System, series: Series) -> float:
-    """How far from a whole step a time may lie."""
-    assert system.dt is not None
-    unit = TIME_UNITS[system.time_unit]
-    is_monthly = series.clock.origin is not None and system.dt > timedelta(days=30) / unit
-    return _CALENDAR / unit if is_monthly else _ROUNDED * system.dt
+    """How far apart two times may lie, and be one."""
+    if system.discrete:
+        return steps_of(system, series).slack
+    return rounding_error(series.times, series.t0)
+
+
+def time_seen(system: System, series: Series, times: np.ndarray) -> np.ndarray:
+    """The value of `t` in expressions at these times."""
+    return steps_of(system, series).nearest(times) if system.discrete else times
 
 
 def check_own_step(system: System, dt: float) -> None:

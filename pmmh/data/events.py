@@ -9,7 +9,8 @@ import numpy as np
 import sympy
 
 from pmmh import limits
-from pmmh.data.clock import Clock, rounding_error
+from pmmh.data.clock import Clock
+from pmmh.data.discrete import slack_of
 from pmmh.data.files.cells import Place
 from pmmh.data.series import Amounts, Series
 from pmmh.errors import DataError, ModelError
@@ -58,7 +59,7 @@ def firings(system: System, series: Series) -> Iterator[Firings]:
 
     An event whose column has two rows at one time is listed twice, and so on.
     """
-    end = series.times[-1] + rounding_error(series.times, series.t0)
+    end = series.times[-1] + slack_of(system, series)
     for event in {each.name: each for each in system.events}.values():
         if event.column is None:
             times = _scheduled(system, event, series, end)
@@ -73,7 +74,7 @@ def firings(system: System, series: Series) -> Iterator[Firings]:
 
 def _scheduled(system: System, event: Event, series: Series, end: float) -> np.ndarray:
     times = np.array(event.at)
-    tolerance = rounding_error(series.times, series.t0)
+    tolerance = slack_of(system, series)
     start, end = series.t0 - tolerance, min(end, event.until + tolerance)
     if event.every is not None:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -18,8 +18,9 @@ from pmmh.data.covariates import (
 from pmmh.data.events import event_columns
 from pmmh.data.files.dates import parse_times
 from pmmh.data.files.names import listing
+from pmmh.data.later_inputs import with_later_inputs
 from pmmh.data.matching import start_clock
-from pmmh.data.series import Amounts, Covariate, Series, last_of_each_time
+from pmmh.data.series import Covariate, Series, last_of_each_time
 from pmmh.data.windows import countable, window_starts, windowed
 from pmmh.errors import DataError
 from pmmh.model import on_clock
@@ -109,8 +110,9 @@ def with_times(
     times
         Numbers or dates, in any order.
     covariates
-        A DataFrame or a path, with a time column and further values of some covariates. Values
-        within the range that the series already has are left out: the fit rests on the old ones.
+        A DataFrame or a path, with a time column and some covariates or amounts. Beyond the
+        series, these replace any old ones over the table's range. Up to its end, the old ones
+        stay, since the fit rests on them.
 
     Returns
     -------
@@ -124,16 +126,13 @@ def with_times(
     wanted = snap(wanted, series.times, rounding_error(wanted, series.times, t0))
     _check_not_early(wanted, clock, t0)
     added = np.setdiff1d(wanted, series.times)
-    knots, amounts, doubts = series.covariates, dict(series.amounts), series.doubts
     if covariates is not None:
-        given = CovariateTable(system, covariates).read(clock, t0)
-        knots = tuple(_join(old, given.covariates.get(old.name, old)) for old in knots)
-        doubts += given.doubts
-        for column, new in given.amounts.items():
-            amounts[column] = _later_amounts(system, series, column, new)
+        series = with_later_inputs(
+            system, series, CovariateTable(system, covariates).read(clock, t0)
+        )
 
     rows = np.searchsorted(series.times, added)
-    known = series.row_covariates
+    knots, known = series.covariates, series.row_covariates
     known = np.where(np.isnan(known), interpolate(knots, series.times), known)
     longer = replace(
         series,
@@ -141,10 +140,7 @@ def with_times(
         values=np.insert(series.values, rows, np.nan, axis=0),
         censored=np.insert(series.censored, rows, 0, axis=0),
         windows=np.insert(series.windows, rows, np.nan, axis=0),
-        amounts=amounts,
-        doubts=doubts,
         row_covariates=np.insert(known, rows, interpolate(knots, added), axis=0),
-        covariates=knots,
         resets=np.insert(series.resets, rows, added > series.times[-1]),
     )
     try:
@@ -156,27 +152,9 @@ def with_times(
     return longer, np.searchsorted(longer.times, wanted)
 
 
-def _later_amounts(system: System, series: Series, column: str, new: Amounts) -> Amounts:
-    """Add those of `new` that neither the data nor the old amounts have a say in."""
-    old, end = series.amounts[column], series.times[-1]
-    tolerance = rounding_error(series.times, series.t0)
-    is_seen = any(each.observed_after for each in system.events if each.column == column)
-    later = new.times > old.times.max(initial=-np.inf) + tolerance
-    later &= new.times > (end + tolerance if is_seen else end - tolerance)
-    return Amounts(np.append(old.times, new.times[later]), np.append(old.values, new.values[later]))
-
-
 def _check_not_early(times: np.ndarray, clock: Clock, t0: float) -> None:
     if (times < t0).any():
         raise DataError(
             f"The time {clock.describe(times.min())} is before t0 = {clock.describe(t0)}, when "
             "the model starts. Ask for later times, or move t0 back."
         )
-
-
-def _join(old: Covariate, new: Covariate) -> Covariate:
-    outside = np.isnan(old.at_or_nan(new.times))
-    times = np.concatenate([old.times, new.times[outside]])
-    values = np.concatenate([old.values, new.values[outside]])
-    order = np.argsort(times)
-    return replace(old, times=times[order], values=values[order])

@@ -8,7 +8,7 @@ import numpy as np
 from pmmh import limits
 from pmmh.data.clock import merge_close, rounding_error, snap
 from pmmh.data.covariates import step_changes
-from pmmh.data.discrete import check_own_step
+from pmmh.data.discrete import check_own_step, steps_of
 from pmmh.data.series import Series
 from pmmh.data.timeline import Timeline, timeline_of
 from pmmh.errors import DataError, ModelError
@@ -75,7 +75,8 @@ def lay_grid(system: System, series: Series, dt: float) -> Grid:
     times = np.append(np.repeat(knots[:-1], counts) + within * widths, knots[-1])
     starts = times.copy()
     if system.discrete:  # whatever rounding, or the calendar, has done to the times of its rows
-        widths, starts = np.full(len(widths), float(dt)), series.t0 + dt * np.arange(len(times))
+        widths = np.full(len(widths), float(dt))
+        starts = steps_of(system, series).time_of(np.arange(len(times)))
     elif series.switches is not None:
         # At t = 5 itself, t > 5 is still false, and rounding may decide any other comparison.
         nodes, _ = _locate(series.switches, times, _reach(timeline))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmmh.data.clock import merge_close, rounding_error, snap
+from pmmh.data.clock import merge_close, snap
 from pmmh.data.covariates import covariates_in, interpolate
 from pmmh.data.discrete import check_whole_steps, slack_of
 from pmmh.data.events import Firings, firings
@@ -51,9 +51,8 @@ class Timeline:
 def timeline_of(system: System, series: Series) -> Timeline:
     fired = list(firings(system, series))
     starts = [each[~np.isnan(each)] for each in series.windows.T]
-    tolerance = rounding_error(series.times, series.t0)
+    tolerance = slack_of(system, series)
     if system.discrete:
-        tolerance = slack_of(system, series)
         check_whole_steps(system, series, series.times, "the row")
         for each in fired:
             check_whole_steps(system, series, each.times, f"the event {each.event.name}")

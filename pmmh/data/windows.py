@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from pmmh.data.covariates import covariates_in
+from pmmh.data.discrete import time_seen
 from pmmh.data.series import Series
 from pmmh.errors import DataError
 from pmmh.model.system import State, System
@@ -56,14 +57,14 @@ def window_starts(
     for position, helper in enumerate(windowed(system)):
         columns = columns_using(system, helper)
         rows = np.flatnonzero(seen[:, columns].any(axis=1))
-        ends = series.times[rows]
+        ends = time_seen(system, series, series.times[rows])
         lengths = window_lengths(system, helper, series.row_covariates[rows])
         first = np.searchsorted(ends, ends)  # of each row's replicates, which share its window
         earliest = np.append(series.t0, ends)[first]
         is_wrong = ~_fits(ends, lengths, earliest) | (lengths != lengths[first])
         if is_wrong.any():
             i, name = int(is_wrong.argmax()), system.columns[columns[0]]
-            at = f"{series.source}, {name} at time {series.clock.describe(ends[i])}"
+            at = f"{series.source}, {name} at time {series.clock.describe(series.times[rows[i]])}"
             before = ends[i] if lengths[i] != lengths[first[i]] else earliest[i]
             fault = _fault(series, helper, ends[i], lengths[i], before)
             raise DataError(f"{place(rows[i], name) if place else at}: {fault}")
@@ -106,9 +107,10 @@ def countable(system: System, series: Series) -> np.ndarray:
         lengths[:, columns] = np.maximum(
             lengths[:, columns], np.where(own > 0, own, np.nan)[:, None]
         )
+    ends = time_seen(system, series, series.times)
     for column in np.flatnonzero(lengths.any(axis=0)):
         earliest, latest = series.t0, series.t0
-        for row, (end, length) in enumerate(zip(series.times, lengths[:, column], strict=True)):
+        for row, (end, length) in enumerate(zip(ends, lengths[:, column], strict=True)):
             earliest = latest if end > latest else earliest
             cells[row, column] = _fits(end, length, earliest)
             latest = end if cells[row, column] else latest

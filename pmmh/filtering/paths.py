@@ -8,6 +8,7 @@ import xarray as xr
 from pmmh.compiler.equations import Equations, Point
 from pmmh.compiler.jumps import as_observed
 from pmmh.data import Series
+from pmmh.data.discrete import time_seen
 from pmmh.data.timeline import Timeline
 from pmmh.data.windows import uncounted
 from pmmh.model.families import draw_observation
@@ -52,9 +53,10 @@ def observe(
     """The states and new data (path, row, name), from the states that arrive at each row."""
     equations, covariates = equations_on(system, timeline, constants), series.row_covariates
     inputs = timeline.inputs_at(series.times, covariates)
-    seen = observed_states(equations, np.moveaxis(states, 2, 0), series.times, inputs)
+    times = time_seen(system, series, series.times)
+    seen = observed_states(equations, np.moveaxis(states, 2, 0), times, inputs)
     with np.errstate(all="ignore"):
-        point = equations.at(seen, series.times, covariates.T)
+        point = equations.at(seen, times, covariates.T)
     observations = draw_observations(system.observations, point, states.shape[:2], rng)
     observations[:, uncounted(system, series)] = np.nan
     return np.moveaxis(seen, 0, 2), observations

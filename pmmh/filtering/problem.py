@@ -16,6 +16,7 @@ import numpy as np
 from pmmh.compiler.ports import Layout
 from pmmh.data import Series, step_covariates, system_for
 from pmmh.data.covariates import initial_covariates
+from pmmh.data.discrete import time_seen
 from pmmh.data.events import with_firings
 from pmmh.data.grid import lay_grid
 from pmmh.data.series import last_of_each_time, with_switches
@@ -102,7 +103,7 @@ class Problem:
         is_last = last_of_each_time(self.times)
         rows = row_layout(system).pack(
             len(self.times),
-            time=self.times,
+            time=time_seen(system, series, self.times),
             is_last=is_last,
             reset=timeline.resets[moments] & is_last[:, None],
             covariates=self.inputs,

@@ -25,6 +25,7 @@ from pmmh.model.increments import with_helpers
 from pmmh.model.messages import entry, located, quote
 from pmmh.model.priors import read_parameters
 from pmmh.model.scope import CONSTANT, IN_INITIAL_VALUES, Kind, Scope
+from pmmh.model.steps import WholeSteps
 from pmmh.model.substitution import define
 from pmmh.model.system import Distribution, Event, ImportDoubt, Observation, Prior, State, System
 from pmmh.model.tables import normalise
@@ -147,7 +148,9 @@ def _stand_in_origin(tables: Mapping[str, Any]) -> datetime | None:
 
 def _declare_names(tables: Mapping[str, Any], origin: datetime | None) -> Scope:
     _check_count(len(tables["states"]))
-    scope = Scope(tables["reactions"], origin, tables["time_unit"])
+    unit = tables["time_unit"]
+    steps = WholeSteps.of(0.0, tables["dt"], unit) if tables["discrete"] else None
+    scope = Scope(tables["reactions"], origin, unit, steps)
     kinds = {"states": Kind.STATE, "parameters": Kind.PARAMETER, "covariates": Kind.COVARIATE}
     for table in (*kinds, "definitions"):
         for name in tables[table]:

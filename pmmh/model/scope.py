@@ -13,6 +13,7 @@ from pmmh.model import foreign
 from pmmh.model.algebra import Algebra, number
 from pmmh.model.dates import as_subtractions, read_date, time_since
 from pmmh.model.messages import choose, quote
+from pmmh.model.steps import WholeSteps
 from pmmh.model.syntax import is_name
 from pmmh.model.system import TIME
 
@@ -50,14 +51,18 @@ class Scope:
     """The names of one model, and its clock, which has dates if it has an `origin`."""
 
     def __init__(
-        self, reactions: Collection[str] = (), origin: datetime | None = None, unit: str = "day"
+        self,
+        reactions: Collection[str] = (),
+        origin: datetime | None = None,
+        unit: str = "day",
+        steps: WholeSteps | None = None,
     ) -> None:
         self.algebra = Algebra()
         self.values: dict[str, sympy.Expr] = {"t": TIME, "dt": STEP}
         self.kinds: dict[sympy.Symbol, Kind] = {TIME: Kind.TIME, STEP: Kind.DIFFERENTIAL}
         self.increments: dict[Increment, sympy.Symbol] = {}  # each one's helper
         self.dates: list[str] = []
-        self._origin, self._unit = origin, unit
+        self._origin, self._unit, self._steps = origin, unit, steps
         self._tables: dict[str, str] = {}
         self._reactions = reactions
 
@@ -119,7 +124,8 @@ class Scope:
                 f"the time as a number. For a subtraction, write {as_subtractions(text)}."
             )
         self.dates.append(text)
-        return number(time_since(self._origin, date, self._unit))
+        time = time_since(self._origin, date, self._unit)
+        return number(float(self._steps.nearest(time)) if self._steps else time)
 
     def increment(self, name: str, over: sympy.Expr | None = None) -> sympy.Expr:
         """A reaction's firings, or a state's change, `over` a time or since the previous row."""

@@ -15,6 +15,7 @@ from pmmh.data.events import event_columns
 from pmmh.data.files.cells import write_cell
 from pmmh.model import check_parameters
 from pmmh.model.system import System
+from pmmh.model.tables import brought_up_to_date
 from pmmh.runs.archive import Archive
 from pmmh.tuning.options import Options
 
@@ -70,6 +71,7 @@ def _in_entries(table: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> I
 
 
 def _in_model(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    old = brought_up_to_date(old)
     for key, after in new.items():
         if not isinstance(after, dict):
             yield from _in_entries("", {key: old.get(key, after)}, {key: after})

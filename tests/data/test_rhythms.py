@@ -192,3 +192,42 @@ def test_a_monthly_map_reads_each_months_own_time_and_covariate():
     )
     paths = pmmh.simulate(model, {}, months[[2, 48]], covariates=table(months, u=range(49)))
     assert paths["states"].values.tolist() == [[[1, 1], [sum(range(48)), 4 * sum(range(12))]]]
+
+
+@pytest.mark.parametrize(("unit", "frequency"), [("month", "MS"), ("year", "YS")])
+@pytest.mark.parametrize("step", [1, 2, 3, 4])
+def test_a_date_in_a_discrete_model_is_its_whole_step(unit, frequency, step):
+    dates, steps = pd.date_range("2020-01-01", periods=7, freq=frequency), np.arange(7)
+    date = f"{dates[step]:%Y-%m-%d}"
+    model = pmmh.Model(
+        t0="first",
+        time_unit=unit,
+        dt=1,
+        discrete=True,
+        states={"x": 0, "n": 0},
+        equations={"dx": f"where(t < {date}, 0, 1) * dt"},
+        events={"e": {"at": 0, "every": 1, "set": {"n": "n + t"}, "observed": "after"}},
+        observations={
+            "since": "Normal(x, 1e-6)",
+            "past": f"Normal(where(t > {date}, 1, 0) + floor(t) + n, 1e-6)",
+            "gain": "Normal(increment(x, over=1), 1e-6)",
+        },
+    )
+    expected = {
+        "since": np.maximum(steps - step, 0),
+        "past": (steps > step) + steps + steps.cumsum(),
+        "gain": np.where(steps > 0, steps > step, NA),
+    }
+    for rows in 7, 3:  # the last date may fall short of its step
+        data = table(dates, **expected)[:rows]
+        drawn = pmmh.simulate(model, {}, dates[:rows], seed=1)["observations"][0]
+        assert_allclose(drawn, data.iloc[:, 1:], atol=1e-4)
+        found = pmmh.log_likelihood(model, data, {}, proposal="fs", particles=8)
+        assert_allclose(found, -(3 * rows - 1) * np.log(1e-6 * np.sqrt(2 * np.pi)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dt", "switch", "steps"), [(0.3, "t < 0.9", 3), (0.1, "t <= 0.6", 7)])
+def test_rounding_does_not_move_a_switch_in_a_discrete_model(dt, switch, steps):
+    equations = {"dx": f"where({switch}, 1, 0) * dt"}
+    model = pmmh.Model(t0=0, dt=dt, discrete=True, states={"x": 0}, equations=equations)
+    assert_allclose(pmmh.simulate(model, {}, [1.2])["states"].item(), steps * dt)

@@ -9,6 +9,7 @@ import numpy as np
 from pmmh.compiler.equations import Point
 from pmmh.compiler.jumps import jump
 from pmmh.data import Series, step_covariates
+from pmmh.data.discrete import time_seen
 from pmmh.data.grid import Grid
 from pmmh.filtering.paths import equations_on, stacked
 from pmmh.model.system import System
@@ -25,7 +26,7 @@ class EulerChain:
         jumps = np.flatnonzero(timeline.jumps)
         self._moments = np.full(len(grid.times), -1)  # of the nodes at which the state jumps
         self._moments[grid.locate(timeline.times[jumps])[0]] = jumps
-        self._inputs = timeline.inputs
+        self._times, self._inputs = time_seen(system, series, timeline.times), timeline.inputs
         self.motions = len(system.amplitudes[0]) if system.amplitudes else 0
 
     def onward(
@@ -67,7 +68,7 @@ class EulerChain:
         if jumps.any():
             moments, before, states = self._moments[steps[jumps]], states[..., jumps], states.copy()
             time, inputs, resets = (
-                x[moments].T for x in (timeline.times, self._inputs, timeline.resets)
+                x[moments].T for x in (self._times, self._inputs, timeline.resets)
             )
             states[..., jumps] = stacked(jump(self.equations, before, time, inputs, resets), before)
         return states, self.equations.at(states, self.grid.starts[steps], self.covariates[steps].T)

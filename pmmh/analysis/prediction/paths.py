@@ -15,6 +15,7 @@ from pmmh.arguments import Seed, generator_for, whole_number
 from pmmh.data import Series, with_times
 from pmmh.data.clock import rounding_error
 from pmmh.data.covariates import interpolate
+from pmmh.data.discrete import time_seen
 from pmmh.data.grid import lay_grid
 from pmmh.data.series import with_switches
 from pmmh.errors import DataError
@@ -120,6 +121,7 @@ def _draw(
     covariates = interpolate(series.covariates, windows.times)
     covariates[: len(rows)] = series.row_covariates[rows]
     inputs = grid.timeline.inputs_at(windows.times, covariates)
+    seen = time_seen(system, series, windows.times)
     states = np.empty((len(constants), len(rows), len(system.state_names)))
     observations = np.empty((len(constants), len(rows), len(system.columns)))
     each = len(windows.times) * (len(system.states) + len(system.amplitudes))
@@ -128,11 +130,11 @@ def _draw(
         chain = EulerChain(system, series, grid, constants[part])
         with np.errstate(all="ignore"):
             arrived = _paths(smoother, chain, constants[part], windows.times, rng)
-            paths = observed_states(chain.equations, arrived, windows.times, inputs)
+            paths = observed_states(chain.equations, arrived, seen, inputs)
             lost = ~np.isfinite(paths[..., : len(rows)]).all(axis=0)
             paths = windows.at_rows(arrived, paths)
         paths[:, lost] = np.nan
-        point = chain.equations.at(paths, times, series.row_covariates[rows].T)
+        point = chain.equations.at(paths, seen[: len(rows)], series.row_covariates[rows].T)
         drawn = draw_observations(system.observations, point, lost.shape, rng)
         states[part] = reported_states(system, np.moveaxis(paths, 0, 2))
         observations[part] = np.where(lost[..., None], np.nan, drawn)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmmh import limits
+from pmmh.data.discrete import time_seen
 from pmmh.data.events import firings
 from pmmh.errors import DataError
 from pmmh.runs.fit import Fitted
@@ -30,10 +31,7 @@ def needs_whole_intervals(fitted: Fitted) -> bool:
 
 def last_time(fitted: Fitted) -> float:
     """That of the last row, or for a discrete model the whole step that it stands for."""
-    series, step = fitted.series, fitted.settings["dt"]
-    if not fitted.system.discrete:
-        return float(series.times[-1])
-    return series.t0 + round((series.times[-1] - series.t0) / step) * step
+    return float(time_seen(fitted.system, fitted.series, fitted.series.times)[-1])
 
 
 def plotting_times(fitted: Fitted, until: object = None) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmmh.data import Series
 from pmmh.data.clock import snap
+from pmmh.data.discrete import time_seen
 from pmmh.data.grid import Grid
 from pmmh.data.windows import window_lengths, windowed
 from pmmh.model.system import System
@@ -18,10 +19,10 @@ class TrailingWindows:
 
     def __init__(self, system: System, series: Series, grid: Grid, rows: np.ndarray) -> None:
         self._system, self._count, timeline = system, len(rows), grid.timeline
-        ends = series.times[rows]
+        ends = time_seen(system, series, series.times[rows])
         # For each helper: which rows have a window, and the places in `times` of starts and resets.
         self._places: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
-        self.times = ends
+        self.times = series.times[rows]
         for helper, fitted in zip(windowed(system), series.windows[rows].T, strict=True):
             i = system.states.index(helper)
             lengths = window_lengths(system, helper, series.row_covariates[rows])

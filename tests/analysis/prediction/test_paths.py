@@ -203,6 +203,34 @@ def test_dates_and_covariates_reach_the_forecast():
     np.testing.assert_allclose(found["states"][..., 0], a[..., None] * [3 + 2 * 10, 0.25])
 
 
+@pytest.mark.filterwarnings("error:.*is not used")
+@pytest.mark.parametrize("how", ["step", "linear"])
+def test_a_forecasts_table_replaces_the_fits_beyond_the_data(how):
+    model = pmmh.Model(
+        t0=0,
+        dt=0.01,
+        states={"x": 0, "given": 0},
+        parameters={"a": "Normal(1, 1)"},
+        covariates={"rain": how},
+        equations={"dx": "rain * dt"},
+        events={"dose": {"column": "AMT", "set": {"given": "given + AMT"}}},
+        observations={"y": "Normal(a, 0.5)"},
+    )
+    planned = pd.DataFrame({"time": [0, 2, 5, 9, 10], "rain": 1, "AMT": [1, 2, 4, 8, 0]})
+    fit = pmmh.sample(model, pd.DataFrame({"time": [1, 2], "y": 1}), covariates=planned, **QUICK)
+
+    def at_the_end(table):
+        return pmmh.predict(fit, [10], covariates=table, draws=1)["states"].values[0, 0, 0]
+
+    np.testing.assert_allclose(at_the_end(planned), [10, 15])
+    other = pd.DataFrame({"time": [2, 6, 10], "rain": 5, "AMT": [0, 100, 0]})
+    np.testing.assert_allclose(at_the_end(other), [2 + 8 * 5, 103], atol=0.05)
+    assert at_the_end(pd.DataFrame({"time": [5], "AMT": [40]}))[1] == 51
+    for name in "rain", "AMT":
+        with pytest.warns(pmmh.FitWarning, match=f'"{name}" at time 1 differs .* not used'):
+            np.testing.assert_allclose(at_the_end(pd.DataFrame({"time": [1], name: 7})), [10, 15])
+
+
 def test_a_forecast_that_blows_up_is_nan_with_a_warning():
     model = pmmh.Model(
         t0=0,

@@ -1,0 +1,94 @@
+"""Covariates and amounts for a forecast, joined to those on which a fit rests."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmmh.data.clock import snap
+from pmmh.data.covariate_table import Inputs
+from pmmh.data.discrete import slack_of
+from pmmh.data.series import Amounts, Covariate, Series
+from pmmh.errors import Doubt
+from pmmh.model.system import System
+
+_SAME = 1e-3  # of a column's largest value: a table that was rounded on saving is the same table
+_JUST = 1e-6  # of a forecast's length: the time in which a linear covariate leaves its old course
+
+
+def with_later_inputs(system: System, series: Series, given: Inputs) -> Series:
+    """Beyond the last row, what is `given` replaces the old values over its own range of times."""
+    end, tolerance = series.times[-1], slack_of(system, series)
+    covariates = {each.name: each for each in series.covariates}
+    amounts, unused = dict(series.amounts), {}
+    for name, new in given.covariates.items():
+        old = covariates[name]
+        if min(x.times.max(initial=-np.inf) for x in (old, new)) > end + tolerance:
+            covariates[name], fixed_until = _turned(old, new, end), end - tolerance
+        else:
+            covariates[name], fixed_until = _extended(old, new), end + tolerance
+        gaps = np.abs(old.at_or_nan(new.times) - new.values)
+        differs = gaps > _SAME * np.abs(new.values).max(initial=0)
+        unused[name] = new.times[differs & (new.times >= series.t0) & (new.times < fixed_until)]
+    for name, more in given.amounts.items():
+        is_seen = any(each.observed_after for each in system.events if each.column == name)
+        is_later = more.times > (end + tolerance if is_seen else end - tolerance)
+        earlier, later = (Amounts(*(x[these] for x in more)) for these in (~is_later, is_later))
+        # A table may begin at the last row, and say nothing of a dose that the data have there.
+        first = later.times.min(initial=max(given.times.min(), end + 2 * tolerance)) - tolerance
+        times, values = amounts[name]
+        kept = (times < first) | (times > given.times.max() + tolerance)
+        unused[name] = _absent(earlier, amounts[name], tolerance)
+        amounts[name] = Amounts(*_merged(times[kept], values[kept], *later))
+    doubts = [_unused(series, name, times[0]) for name, times in unused.items() if len(times)]
+    return replace(
+        series,
+        covariates=tuple(covariates.values()),
+        amounts=amounts,
+        doubts=(*series.doubts, *given.doubts, *doubts),
+    )
+
+
+def _extended(old: Covariate, new: Covariate) -> Covariate:
+    outside = np.isnan(old.at_or_nan(new.times))
+    times, values = _merged(old.times, old.values, new.times[outside], new.values[outside])
+    return replace(old, times=times, values=values)
+
+
+def _turned(old: Covariate, new: Covariate, end: float) -> Covariate:
+    """`old` up to `end`, and from there `new` wherever that is known."""
+    is_step = old.interpolation == "step"
+    turn = max(new.times[0], end if is_step else end + _JUST * (new.times[-1] - end))
+    kept = np.union1d(old.times, end)
+    kept = kept[((kept < turn) | (kept > new.times[-1])) & ~np.isnan(old.at_or_nan(kept))]
+    taken = np.union1d(turn, new.times[new.times > turn])
+    times, values = _merged(kept, old.at(kept), taken, new.at(taken))
+    return replace(old, times=times, values=values)
+
+
+def _merged(
+    times: np.ndarray, values: np.ndarray, more_times: np.ndarray, more_values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    times, values = np.append(times, more_times), np.append(values, more_values)
+    order = np.argsort(times, kind="stable")
+    return times[order], values[order]
+
+
+def _absent(new: Amounts, old: Amounts, tolerance: float) -> np.ndarray:
+    """The times of those `new` amounts that the `old` lack."""
+    times = snap(new.times, old.times, tolerance) if len(old.times) else new.times
+    is_known = [
+        np.isclose(old.values[old.times == time], value, rtol=_SAME, atol=0).any()
+        for time, value in zip(times, new.values, strict=True)
+    ]
+    return new.times[~np.array(is_known, dtype=bool)]
+
+
+def _unused(series: Series, name: str, time: float) -> Doubt:
+    describe = series.clock.describe
+    return Doubt(
+        "unused-covariate",
+        f'covariates: "{name}" at time {describe(time)} differs from the value in the fit, and is '
+        f"not used. Up to the last row of the data, at {describe(series.times[-1])}, the fit rests "
+        "on its own values.",
+        "Give the new values at later times, or fit again with them.",
+    )
