@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 MOST_DEGREES = 30  # of freedom, in any component
-_SAFETY_DEGREES, _SAFETY_WEIGHT, _SAFETY_SPREAD = 3, 0.04, 2.0
+_WIDE_DEGREES, _WIDE_VOLUME = 3, 6.0  # the volume is a multiple of the narrow component's
 
 
 class Gaussian(NamedTuple):
@@ -46,20 +46,27 @@ class Mixture(NamedTuple):
     log_constants: np.ndarray
 
     @classmethod
-    def covering(cls, parts: list[Gaussian], freedom: int = 8) -> "Mixture":
-        """A t for each part, and a wide, heavy-tailed one over them all for what they miss."""
-        whole = overall(parts)
-        weights = np.array([part.weight for part in parts])
-        weights = np.append((1 - _SAFETY_WEIGHT) * weights / weights.sum(), _SAFETY_WEIGHT)
-        degrees = np.array([freedom] * len(parts) + [_SAFETY_DEGREES])
-        covariances = [*(part.covariance for part in parts), _SAFETY_SPREAD * whole.covariance]
+    def covering(cls, parts: list[Gaussian], freedom: int = 8, wide: float = 0.05) -> "Mixture":
+        """A t for each part. A `wide` share goes to wider, heavy-tailed ones for what they miss.
+
+        There is one of those around each part, which reaches on where a ridge bends, and one over
+        them all.
+        """
+        total, size = sum(part.weight for part in parts), len(parts[0].mean)
+        parts = [part._replace(weight=part.weight / total) for part in parts]
+        covers = [*parts, overall(parts)._replace(weight=1 / len(parts))] if parts[1:] else parts
+        odds = wide / (1 - wide) / sum(each.weight for each in covers)
+        spread = _WIDE_VOLUME ** (2 / size)
+        components = [*parts, *(Gaussian(odds * w, m, spread * c) for w, m, c in covers)]
+        weights, means, covariances = map(np.array, zip(*components, strict=True))
+        weights /= weights.sum()
+        degrees = np.array([freedom] * len(parts) + [_WIDE_DEGREES] * len(covers))
         roots = np.array([root_of(covariance) for covariance in covariances])
-        diagonals, size = np.diagonal(roots, axis1=1, axis2=2), len(whole.mean)
+        diagonals = np.diagonal(roots, axis1=1, axis2=2)
         whiteners = np.linalg.inv(roots / diagonals[:, :, None]) / diagonals[:, None, :]
         constants = gammaln((degrees + size) / 2) - gammaln(degrees / 2)
         constants += np.log(weights) - size / 2 * np.log(np.pi * degrees)
         constants -= np.log(diagonals).sum(axis=1)
-        means = np.array([part.mean for part in [*parts, whole]])
         return cls(weights, degrees, means, roots, np.ascontiguousarray(whiteners), constants)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

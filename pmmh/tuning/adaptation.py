@@ -1,5 +1,6 @@
 """Fitting the moves to the draws of warm-up."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,9 @@ from pmmh.tuning.shares import best_shares, travel_of
 from pmmh.tuning.warping import carried, fit_warp
 
 _DEGREES = (4, 8, MOST_DEGREES)  # of freedom, that independent draws may have
+# Their share of wide ones. Warm-up has the most, since a shape that is fitted to its own draws
+# would never learn of a tail that it misses.
+_WIDE = (0.05, 0.15, 0.3)
 _MOST_DRAWS = 2000  # that a shape is fitted to
 _TRAVEL_A_DRAW = 4.0  # that tells as much as an independent one: twice their squared distance
 
@@ -44,6 +48,7 @@ class Adaptation:
     slope: np.ndarray  # of the true log-likelihood less the approximate one
     walk_scale: float = 1.0
     degrees: int = _DEGREES[1]
+    wide: float = _WIDE[-1]
 
     @classmethod
     def from_modes(cls, move: str, modes: list[Mode]) -> "Adaptation":
@@ -58,7 +63,7 @@ class Adaptation:
     def main(self) -> Gaussian:
         return overall(max(self.modes, key=_weight))
 
-    def moves(self, width: int) -> Moves:
+    def moves(self, width: int, *, exploring: bool) -> Moves:
         """Where a pass weighs `width` proposals, all but the first are independent draws."""
         shares = self.shares * width
         shares[INDEPENDENT] = max(shares[INDEPENDENT] - (width - 1), 0.0)
@@ -67,14 +72,15 @@ class Adaptation:
         dynamics = Dynamics(
             self.main.mean, root, self.slope @ root, self.angle, steps_for(self.angle)
         )
-        return Moves(shares / shares.sum(), walk, self._mixture(self.degrees), dynamics, self.warp)
+        mixture = self._mixture(self.degrees, _WIDE[-1] if exploring else self.wide)
+        return Moves(shares / shares.sum(), walk, mixture, dynamics, self.warp)
 
-    def _mixture(self, degrees: int) -> Mixture:
+    def _mixture(self, degrees: int, wide: float) -> Mixture:
         # A lesser mode gets more than its share of proposals, since that share is uncertain.
         boosts = [np.sqrt(_weight(parts) + 0.001) / _weight(parts) for parts in self.modes]
         pairs = zip(self.modes, boosts, strict=True)
         parts = [p._replace(weight=p.weight * boost) for parts, boost in pairs for p in parts]
-        return Mixture.covering(parts, degrees)
+        return Mixture.covering(parts, degrees, wide)
 
     def updated(
         self,
@@ -111,10 +117,12 @@ class Adaptation:
         # The walk's scale has made up for the shape's error, so it gives back what that gains.
         old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (before, tuned))
         low, high = sorted([tuned.walk_scale, 1.0])
+        degrees, wide = tuned._best_tails(records)
         return replace(
             tuned,
             walk_scale=float(np.clip(tuned.walk_scale * np.exp(old - new), low, high)),
-            degrees=min(_DEGREES, key=lambda degrees: tuned._waste(degrees, records)),
+            degrees=degrees,
+            wide=wide,
             slope=tuned._slope(sampler, records) if self.shares[-1] else self.slope,
         )
 
@@ -158,9 +166,14 @@ class Adaptation:
         log_posteriors = records[:, LOG_LIKELIHOOD] + records[:, LOG_PRIOR]
         return self._survey(records[:, POSITION:], log_posteriors)
 
-    def _waste(self, degrees: int, records: np.ndarray) -> float:
-        """The log of the importance weights' second moment, which a light tail makes large."""
-        return float(logsumexp(self._surveyed(records).log_weights(self._mixture(degrees))))
+    def _best_tails(self, records: np.ndarray) -> tuple[int, float]:
+        """Those with the least second moment of the weights, which a light tail makes large.
+
+        Where it takes several parts to follow a mode, it may bend on past the last of them.
+        """
+        survey, is_bent = self._surveyed(records), any(parts[1:] for parts in self.modes)
+        options = itertools.product(_DEGREES, _WIDE[-1:] if is_bent else _WIDE)
+        return min(options, key=lambda x: logsumexp(survey.log_weights(self._mixture(*x))))
 
     def _slope(self, sampler: Sampler, records: np.ndarray) -> np.ndarray:
         """Regress the approximation's error on the scores, with a ridge against noise."""

@@ -21,6 +21,7 @@ _ENOUGH = 3.5
 _TOO_FEW_TO_DOUBLE = 250  # effective draws
 _PLENTY = 2.5  # where draws are cheap. More thinning than that throws much of the work away
 _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the default run
+_FREE = 5e4  # work that any draw may have, in warm-up too. It finds tails that fewer tries miss
 # A chain that needs more than these has a fault that the diagnosis should name instead.
 _MOST_PASSES, _MOST_WORK, _PASSES_AT_ANY_COST = 64, 1e8, 8
 
@@ -30,10 +31,14 @@ def most_thin(sampler: Sampler) -> int:
     return sampler.width * int(np.clip(passes, _PASSES_AT_ANY_COST, _MOST_PASSES))
 
 
+def least_thin(sampler: Sampler) -> int:
+    return max(int(_FREE // replace(sampler, thin=1).cost), 1)
+
+
 def thin_for(sampler: Sampler, time: float) -> int:
     """For a chain whose autocorrelation `time` is this many iterations."""
     cheap = min(_CHEAP // replace(sampler, thin=1).cost, np.ceil(time / _PLENTY))
-    return int(min(max(np.ceil(time / _ENOUGH), cheap), most_thin(sampler)))
+    return int(min(max(np.ceil(time / _ENOUGH), cheap, least_thin(sampler)), most_thin(sampler)))
 
 
 class Shortfall(Enum):

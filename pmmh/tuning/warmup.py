@@ -25,7 +25,7 @@ from pmmh.tuning.options import Options
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.review import Tuner
 from pmmh.tuning.shares import travel_of
-from pmmh.tuning.thinning import thin_for
+from pmmh.tuning.thinning import least_thin, thin_for
 
 _WINDOWS = np.array([0, 0.05, 0.15, 0.3, 0.55, 1])  # their ends, as shares of `tune`
 _SETTLING = 2  # the window whose length is enough for a new estimator to settle
@@ -126,16 +126,19 @@ class WarmUp:
     def _sampler(self) -> Sampler:
         """For the next window. It thins less than the draws will, and little at first."""
         estimator, blocks = self.trial.estimator, self.options.blocks
+        exploring = self.window < len(self.lengths)
         sampler = Sampler(
             self.tuner.space,
             estimator,
             Approximation(self.tuner.problem),
-            self.adaptation.moves(1),
+            self.adaptation.moves(1, exploring=exploring),
             0.0 if blocks else self.trial.rho,
             blocks,
-            int(np.clip(self.thin // _LEANER, 1, 2**self.window)),
         )
-        return replace(sampler, moves=self.adaptation.moves(sampler.width))
+        least = 1 if self.options.thin else least_thin(sampler)
+        thin = max(min(self.thin // _LEANER, 2**self.window), least)
+        moves = self.adaptation.moves(sampler.width, exploring=exploring)
+        return replace(sampler, moves=moves, thin=thin)
 
     @property
     def draws(self) -> int:

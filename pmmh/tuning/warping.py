@@ -9,32 +9,26 @@ from pmmh.sampling.warp import KNOTS, Warp
 _FREEDOM = 8.0  # twice the numbers that a bend adds, since effective draws are overestimated
 _STIFFNESS = 0.1  # in draws: the weight against a bend in the slopes
 _NEAR = 3.5  # sds from the mean, within which a wall is worth having
-_SAFER = 0.1  # the log density a draw that a wall may cost, since it cuts off a tail that sticks
-_LEAST_RATIO = 0.6  # of a slope to the next one inwards: tails are not to be cut short
 
 
 def fit_warp(draws: np.ndarray, effective: float, walls: np.ndarray) -> Warp:
     """Match each parameter's quantiles, where that makes the `effective` draws more Gaussian.
 
-    `walls` are those that the priors allow. One is used only if the draws come near it.
+    `walls` are those that the priors allow. One is used if the draws come near it: they cannot
+    tell whether it is needed, since without it they seldom reach the tail that it would cut off.
     """
     unit = Warp.through(np.zeros(len(walls)), np.ones(len(walls)), walls)
     natural = unit.scores(draws)[0]
     mean = natural.mean(axis=0)
     gaps = np.minimum(mean, np.where(walls == 2, 1 - mean, np.inf))
     walls = walls * (gaps < _NEAR * natural.std(axis=0))
-    walled = np.where(walls, natural, draws)
-    options = [
-        *_straight_and_bent(draws, 0, effective),
-        *_straight_and_bent(walled, walls, effective),
-    ]
-    penalties = np.outer([0, 1, 0, 1], np.full(len(walls), _FREEDOM / effective))
-    penalties[2:] -= _SAFER * (walls > 0)
+    options = _straight_and_bent(np.where(walls, natural, draws), walls, effective)
+    penalties = np.outer([0, 1], np.full(len(walls), _FREEDOM / effective))
     choices = _best_choices(draws, options, penalties), np.arange(len(walls))
     return Warp(*(np.array(tables)[choices] for tables in zip(*options, strict=True)))
 
 
-def _straight_and_bent(values: np.ndarray, walls: np.ndarray | int, effective: float) -> list[Warp]:
+def _straight_and_bent(values: np.ndarray, walls: np.ndarray, effective: float) -> list[Warp]:
     mean, sd = values.mean(axis=0), np.maximum(values.std(axis=0), 1e-150)
     medians, slopes = _quantile_curves((values - mean) / sd, effective)
     bent = Warp.through(mean + sd * medians, sd[:, None] * slopes, walls)
@@ -52,11 +46,9 @@ def _quantile_curves(draws: np.ndarray, effective: float) -> tuple[np.ndarray, n
     medians, *slopes = np.linalg.solve(gram, design.T @ np.sort(draws, axis=0))
     middle = KNOTS // 2
     slopes[middle] = np.maximum(slopes[middle], 0.05)
-    for k in range(1, middle + 1):
-        for side in (-1, 1):
-            inner = slopes[middle + side * (k - 1)]
-            slopes[middle + side * k] = np.maximum(slopes[middle + side * k], _LEAST_RATIO * inner)
-    return medians, np.transpose(slopes)
+    # No slope falls outwards. A tail that the draws have yet to reach would be squeezed out.
+    right, left = (np.maximum.accumulate(x) for x in (slopes[middle:], slopes[middle::-1]))
+    return medians, np.vstack([left[:0:-1], right]).T
 
 
 def _best_choices(draws: np.ndarray, options: list[Warp], penalties: np.ndarray) -> np.ndarray:
@@ -77,7 +69,7 @@ def _best_choices(draws: np.ndarray, options: list[Warp], penalties: np.ndarray)
     choices = np.full(size, len(options) - 1)
     for i in each:
         choices = min((np.where(each == i, k, choices) for k in range(len(options))), key=loss)
-    return min(choices, choices // 2 * 2, key=loss)
+    return min(choices, 0 * choices, key=loss)
 
 
 def carried(shape: Gaussian, old: Warp, new: Warp) -> Gaussian:
