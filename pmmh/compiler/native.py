@@ -20,7 +20,7 @@ from pmmh.compiler import cache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
-_RECORDS = ("compiler/ports.py", "filtering/workspace.py", "sampling/mixture.py")
+_RECORDS = ("compiler/ports.py", "filtering/workspace.py")
 
 # These loops allocate nothing, so they can do without reference counts, and slices are free.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

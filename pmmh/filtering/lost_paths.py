@@ -161,9 +161,11 @@ def _is_lost(paths: Rehearsal, all_starts: np.ndarray, rng: np.random.Generator)
     if counted.all():
         return ~counted
     # Paths that no noise moves in some direction end on a set of no volume, which data never meet.
-    values = paths.columns(ends)
-    twins = (paths.nudged(_NUDGE, all_starts, rng) for _ in range(wanted.max() + 2))
-    moves = np.stack([paths.columns(twin.ends()) - values for twin in twins], axis=-1)
+    intervals, count = ends.shape[:2]
+    each = np.tile(np.arange(count).repeat(wanted.max() + 2), (intervals, 1))
+    twins = paths.only(each).nudged(_NUDGE, all_starts, rng)
+    values = twins.columns(twins.ends()).reshape(intervals, count, -1, len(system.columns))
+    moves = values.swapaxes(2, 3) - paths.columns(ends)[..., None]
     spread = _rank(moves * (pinned / (_NUDGE * paths.row("scale").clip(1e-300)))[..., None])
     return ~counted & (spread >= wanted)
 

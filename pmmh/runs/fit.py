@@ -25,7 +25,7 @@ from pmmh.sampling.space import Space
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.selection import Selection
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Fit = Any  # arviz.InferenceData under ArviZ 0.x, and xarray.DataTree from 1.0 on
 
@@ -59,13 +59,15 @@ def build_fit(
     }
     if system.imported:
         attrs["pmmh_import_doubts"] = json.dumps(system.imported)
+    tries = records[..., record.TRIES : record.SUCCESSES].sum(axis=-1)
+    tries = np.where(tries > 0, tries, settings["thin"])  # format 1 did not count them
     stats = {
         "lp": records[..., record.LOG_LIKELIHOOD] + records[..., record.LOG_PRIOR],
         "accepted": records[..., record.ACCEPTED] > 0,
         "log_likelihood_estimate": records[..., record.LOG_LIKELIHOOD],
-        "acceptance_rate": records[..., record.ACCEPTED] / settings["thin"],
+        "acceptance_rate": records[..., record.ACCEPTED] / tries,
         "invalid_particles": records[..., record.INVALID].astype(np.int64),
-        "zero_likelihood_rate": records[..., record.ZERO_LIKELIHOOD] / settings["thin"],
+        "zero_likelihood_rate": records[..., record.ZERO_LIKELIHOOD] / tries,
     }
     groups = {
         "posterior": xr.Dataset(

@@ -27,7 +27,7 @@ from pmmh.runs.termination import deferring_sigterm
 from pmmh.sampling.driver import Pool, run_chains
 from pmmh.sampling.workspace import POSITION
 from pmmh.tuning.options import Options
-from pmmh.tuning.thinning import USUAL_DRAWS, Shortfall, every_other, shortfall
+from pmmh.tuning.thinning import USUAL_DRAWS, Shortfall, next_thin, shortfall, thinned
 from pmmh.tuning.warmup import WarmChains, WarmUp
 
 
@@ -100,7 +100,7 @@ class _Run:
                 self.forecast.pause()
 
             warm_up = WarmUp(system, series, options, threads, on_stage, saved)
-            bar.total = total = warm_up.draws
+            bar.total = warm_up.draws
             bar.update(warm_up.draws_done)
             # An interruption may fall in the middle of adapting, so keep the latest whole state.
             whole = [warm_up.so_far()]
@@ -108,8 +108,8 @@ class _Run:
 
                 def on_progress(new: int) -> None:
                     whole[0] = warm_up.so_far() if self.file else whole[0]
-                    sampler = warm_up.sampler
-                    left = (total - warm_up.draws_done) * sampler.thin
+                    sampler, bar.total = warm_up.sampler, warm_up.draws
+                    left = (warm_up.draws - warm_up.draws_done) * sampler.thin
                     left += options.chains * options.draws * warm_up.thin
                     words = self.forecast.update(sampler, new, left * sampler.cost / sampler.thin)
                     bar.set_postfix_str(words, refresh=False)
@@ -155,7 +155,7 @@ class _Run:
                     break
                 if found is Shortfall.SEVERE and warm.tuning:
                     return False
-                _double_the_thinning(warm)
+                _thin_further(warm)
                 bar.set_description_str(f"Sampling on, at {warm.sampler.thin} iterations a draw")
                 bar.reset()
                 bar.n = bar.initial = bar.last_print_n = done()
@@ -198,9 +198,10 @@ class _Run:
                 file.save(state())
 
 
-def _double_the_thinning(warm: WarmChains) -> None:
-    sampler = replace(warm.sampler, thin=2 * warm.sampler.thin)
-    chains, chosen = list(map(every_other, warm.chains)), warm.chosen | {"thin": sampler.thin}
+def _thin_further(warm: WarmChains) -> None:
+    sampler = replace(warm.sampler, thin=next_thin(warm.sampler))
+    chains = [thinned(each, warm.sampler.thin / sampler.thin) for each in warm.chains]
+    chosen = warm.chosen | {"thin": sampler.thin}
     vars(warm).update(sampler=sampler, chains=chains, chosen=chosen)  # at once, in case of Ctrl-C
 
 

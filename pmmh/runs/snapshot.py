@@ -28,6 +28,7 @@ from pmmh.sampling.driver import Chain
 from pmmh.sampling.hamiltonian import Dynamics
 from pmmh.sampling.mixture import Mixture
 from pmmh.sampling.moves import Moves
+from pmmh.sampling.screen import Screen
 from pmmh.sampling.space import Space
 from pmmh.sampling.warp import Warp
 from pmmh.tuning.warmup import WarmChains
@@ -63,6 +64,7 @@ def snapshot_of(warm: WarmChains) -> Archive:
     arrays = {"reference": estimator.reference, "walk": moves.walk, "shares": moves.shares}
     header["dynamics"] = without_arrays(moves.dynamics, arrays)
     header["warp"] = without_arrays(moves.warp, arrays)
+    header["screen"] = without_arrays(moves.screen, arrays)
     header["warm_up"] = without_arrays(warm.tuning, arrays)
     arrays |= {f"mixture.{name}": part for name, part in moves.mixture._asdict().items()}
     for i, each in enumerate(warm.chains):
@@ -110,12 +112,15 @@ def _moves(stored: Archive) -> Moves:
     header, arrays = stored
     mixture, walk = Mixture(*(arrays[f"mixture.{x}"] for x in Mixture._fields)), arrays["walk"]
     if "dynamics" in header:
-        dynamics, warp = with_arrays([header["dynamics"], header["warp"]], arrays)
-        return Moves(arrays["shares"], walk, mixture, Dynamics(*dynamics), Warp(*warp))
+        dynamics, warp, screen = (
+            with_arrays(header[x], arrays) for x in ("dynamics", "warp", "screen")
+        )
+        parts = Dynamics(*dynamics), Warp(*warp), Screen(*screen)
+        return Moves(arrays["shares"], walk, mixture, *parts)
     # Format 1 had no Hamiltonian move, and its scores were the positions.
     share, zeros = header["independent_share"], np.zeros(len(walk))
     dynamics, warp = Dynamics(zeros, walk, zeros, 0.0, 0), Warp.through(zeros, zeros + 1)
-    return Moves(np.array([1 - share, share, 0]), walk, mixture, dynamics, warp)
+    return Moves(np.array([1 - share, share, 0]), walk, mixture, dynamics, warp, Screen.none())
 
 
 def _chain(stored: Archive, i: int, parameters: int) -> Chain:

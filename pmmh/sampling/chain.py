@@ -4,7 +4,9 @@ A chain's random numbers are fixed by its key and its iteration, so its draws do
 it is cut into pieces or where they run.
 """
 
+import threading
 import time
+import weakref
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,11 +17,20 @@ from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.lanes import LaneEstimator
 from pmmh.filtering.normals import open_stream, whole_batches
+from pmmh.filtering.workspace import Filter
 from pmmh.sampling.iteration import Candidates, Walker, iterate
 from pmmh.sampling.mixture import MOST_DEGREES
 from pmmh.sampling.moves import Moves
+from pmmh.sampling.screen import Queue
 from pmmh.sampling.space import Space
-from pmmh.sampling.workspace import HAMILTONIAN, LOG_LIKELIHOOD, LOG_PRIOR, POSITION, Points
+from pmmh.sampling.workspace import (
+    HAMILTONIAN,
+    INDEPENDENT,
+    LOG_LIKELIHOOD,
+    LOG_PRIOR,
+    POSITION,
+    Points,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +63,19 @@ class Sampler:
         costs = np.full(3, filtering + drawing)
         gradient = self.approximation.cost * LANES * groups_for(size + 1)
         costs[HAMILTONIAN] += self.moves.dynamics.steps * gradient
+        if (passing := self.moves.screen.passing) < 1:
+            # Half a group is left over in each pass, and a chain that moves otherwise needs one.
+            tries = np.full(3, LANES / 2)
+            tries[INDEPENDENT] = 1 / passing + LANES / 2 / self.width
+            costs += tries * (self.approximation.cost + drawing)
         return costs
 
     @property
     def cost(self) -> float:
         """Of one draw."""
         costs = self.move_costs
-        return self.thin * float(costs[0] + self.moves.shares @ (costs - costs[0]) / self.width)
+        each_pass = self.moves.shares @ costs + (self.width - 1) * costs[INDEPENDENT]
+        return self.thin * float(each_pass / self.width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +88,10 @@ class ChainState:
     @property
     def position(self) -> np.ndarray:
         return self.record[POSITION:]
+
+    def at_next_pass(self) -> "ChainState":
+        """Skipping iterations only skips their random numbers."""
+        return replace(self, iteration=LANES * groups_for(self.iteration))
 
     @property
     def is_alive(self) -> bool:
@@ -111,16 +132,14 @@ def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
         _points(space, 1),
         np.zeros((width, size)),
         np.zeros(width, dtype=np.int64),
-        np.zeros(LANES),
-        np.zeros(LANES),
-        np.zeros(LANES),
-        np.zeros(LANES),
+        *np.zeros((5, LANES)),
         np.append(np.zeros(size), space.fixed),
+        Queue.empty(size),
     )
     scratch = np.zeros(size), np.zeros(3), np.zeros(size)
     walker = Walker(record, normals, *scratch, sampler.rho, sampler.blocks, sampler.thin)
     arguments = (
-        sampler.estimator.open(),
+        _filter_of(sampler.estimator),
         sampler.approximation.open(groups_for(size + 1)),
         _points(space, groups_for(size + 1)),
         _writable(sampler.moves),
@@ -136,6 +155,18 @@ def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
     iteration = state.iteration + draws * sampler.thin
     after = replace(state, iteration=iteration, record=record, normals=normals)
     return Piece(after, records, tried, time.thread_time() - started)
+
+
+_thread = threading.local()
+
+
+def _filter_of(estimator: Estimator) -> Filter:
+    """A thread keeps it between pieces. It holds nothing over, but fresh memory is slow to use."""
+    filters = vars(_thread).setdefault("filters", weakref.WeakKeyDictionary())
+    if estimator not in filters:
+        filters.clear()
+        filters[estimator] = estimator.open()
+    return filters[estimator]
 
 
 def _points(space: Space, groups: int) -> Points:

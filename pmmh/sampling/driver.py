@@ -54,7 +54,8 @@ def run_chains(
 
     def submit(indices: Sequence[int]) -> None:
         for i in indices:
-            if (count := min(at_a_time, draws - chains[i].draws)) > 0:
+            count = _to_end_of_pass(sampler, chains[i].state, at_a_time)
+            if (count := min(count, draws - chains[i].draws)) > 0:
                 running[pool.executor.submit(advance, sampler, chains[i].state, count)] = i
 
     try:
@@ -71,3 +72,9 @@ def run_chains(
     finally:
         for future in running:
             future.cancel()
+
+
+def _to_end_of_pass(sampler: Sampler, state: ChainState, least: int) -> int:
+    """A piece that ends within a pass over the data leaves the next piece to make it again."""
+    counts = range(least, least + sampler.width)
+    return min(counts, key=lambda count: -(state.iteration + count * sampler.thin) % sampler.width)

@@ -18,8 +18,9 @@ from pmmh.filtering.particle_filter import run_filter
 from pmmh.filtering.workspace import INVALID as INVALID_TOTAL
 from pmmh.filtering.workspace import Filter
 from pmmh.sampling.hamiltonian import trajectory
-from pmmh.sampling.mixture import MOST_DEGREES
-from pmmh.sampling.moves import Moves, draw, log_density, pick, walk
+from pmmh.sampling.mixture import MOST_DEGREES, draw, log_density, pick, walk
+from pmmh.sampling.moves import Moves
+from pmmh.sampling.screen import Queue, approximate, approximation_in, log_chance, next_to_pass
 from pmmh.sampling.warp import to_position, to_scores
 from pmmh.sampling.workspace import (
     ACCEPTED,
@@ -62,7 +63,9 @@ class Candidates(NamedTuple):
     log_likelihoods: np.ndarray
     invalid: np.ndarray
     log_uniforms: np.ndarray
+    approximations: np.ndarray  # of the log-likelihoods, or NaN where no screen has made one
     constants: np.ndarray  # of the first, without lanes
+    queue: Queue
 
 
 @entry_point
@@ -81,21 +84,23 @@ def iterate(
 ) -> None:
     """Each draw leaves a record, and its last proposal in `tried`, for warm-up to learn from."""
     record, width, first = walker.record, len(candidates.kinds), iteration
-    _settle(moves, walker)
+    _settle(kalman, probes, moves, walker, np.nan)
     for kept in range(len(records)):
         for column in range(ZERO_LIKELIHOOD, POSITION):
             record[column] = 0
         for _ in range(walker.thin):
             lane = iteration % width
             if lane == 0 or iteration == first:
-                for later in range(lane, width):
+                candidates.queue.length[0] = 0
+                # Last first, so that a chain which is taken up in the middle draws the same.
+                for later in range(width - 1, lane - 1, -1):
                     rewind(choices, 2 * (iteration - lane + later) + 1)
                     _propose(kalman, probes, moves, walker, choices, candidates, later)
                 rewind(stream, 2 * (iteration - lane))
                 _weigh(f, walker, stream, choices, candidates)
             if _is_accepted(walker, candidates, lane):
                 _move_to(moves, walker, candidates, lane)
-                _settle(moves, walker)
+                _settle(kalman, probes, moves, walker, candidates.approximations[lane])
                 _copy(stream.window, walker.normals)
             iteration += 1
         _copy(record, records[kept])
@@ -118,12 +123,21 @@ def _is_accepted(walker: Walker, candidates: Candidates, lane: int) -> bool:
 
 
 @native
-def _settle(moves: Moves, walker: Walker) -> None:
+def _settle(
+    kalman: KalmanFilter, probes: Points, moves: Moves, walker: Walker, approximation: float
+) -> None:
     """Work out what the moves need of the position. The scores' density has the stretch in it."""
     _copy(walker.record[POSITION:], walker.scores)
     stretch = to_scores(moves.warp, walker.scores)
     walker.log_ratios[WALK] = walker.log_ratios[HAMILTONIAN] = -stretch
     walker.log_ratios[INDEPENDENT] = log_density(moves.mixture, walker.scores) - stretch
+    if moves.screen.passing < 1:
+        if math.isnan(approximation):
+            _copy(walker.record[POSITION:], probes.positions[0, :, 0])
+            approximate(kalman, probes)
+            approximation = approximation_in(kalman, 0)
+        log_weight = approximation + walker.record[LOG_PRIOR] - walker.log_ratios[INDEPENDENT]
+        walker.log_ratios[INDEPENDENT] += log_chance(moves.screen, log_weight, walker.scores)
 
 
 @native
@@ -143,7 +157,14 @@ def _propose(
     candidates.log_uniforms[lane] = math.log(take_uniform(choices))
     normals = choices.window[take(choices, len(scores) + MOST_DEGREES) :]
     _copy(walker.scores, scores)
-    if kind == INDEPENDENT:
+    candidates.approximations[lane] = np.nan
+    if kind == INDEPENDENT and moves.screen.passing < 1:
+        queue = candidates.queue
+        i = next_to_pass(moves.screen, moves.mixture, moves.warp, kalman, probes, choices, queue)
+        _copy(queue.scores[i], scores)
+        candidates.approximations[lane] = queue.approximations[i]
+        log_ratio = -queue.log_densities[i]
+    elif kind == INDEPENDENT:
         draw(moves.mixture, uniform, normals, scores)
         log_ratio = -log_density(moves.mixture, scores)
     elif kind == HAMILTONIAN:

@@ -1,9 +1,12 @@
 """Mixtures of multivariate t distributions, which independent moves draw from."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
+
+from pmmh.compiler.native import entry_point, native
 
 MOST_DEGREES = 30  # of freedom, in any component
 _WIDE_DEGREES, _WIDE_VOLUME = 3, 6.0  # the volume is a multiple of the narrow component's
@@ -76,7 +79,55 @@ class Mixture(NamedTuple):
         return self.means[k] + stretch[:, None] * np.einsum("nij,nj->ni", self.roots[k], normals)
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
-        white = np.einsum("kij,nkj->nki", self.whiteners, positions[:, None] - self.means)
-        powers = (self.degrees + positions.shape[1]) / 2
-        terms = self.log_constants - powers * np.log1p((white**2).sum(axis=2) / self.degrees)
-        return logsumexp(terms, axis=1)
+        results = np.zeros(len(positions))
+        _each_log_density(self, np.array(positions, dtype=float, order="C"), results)
+        return results
+
+
+@native
+def pick(weights: np.ndarray, uniform: float) -> int:
+    k = 0
+    while k + 1 < len(weights) and uniform > weights[k]:
+        uniform -= weights[k]
+        k += 1
+    return k
+
+
+@native
+def walk(root: np.ndarray, stretch: float, normals: np.ndarray, scores: np.ndarray) -> None:
+    for i in range(len(scores)):
+        for j in range(i + 1):
+            scores[i] += stretch * root[i, j] * normals[j]
+
+
+@native
+def draw(mixture: Mixture, uniform: float, normals: np.ndarray, scores: np.ndarray) -> None:
+    """A t is a normal over the root of a χ², which takes the normals after the scores' own."""
+    k, chi_square = pick(mixture.weights, uniform), 0.0
+    for i in range(len(scores), len(scores) + mixture.degrees[k]):
+        chi_square += normals[i] * normals[i]
+    for i in range(len(scores)):
+        scores[i] = mixture.means[k, i]
+    walk(mixture.roots[k], math.sqrt(mixture.degrees[k] / chi_square), normals, scores)
+
+
+@native
+def log_density(mixture: Mixture, scores: np.ndarray) -> float:
+    total = -np.inf
+    for k in range(len(mixture.weights)):
+        distance = 0.0
+        for i in range(len(scores)):
+            white = 0.0
+            for j in range(i + 1):
+                white += mixture.whiteners[k, i, j] * (scores[j] - mixture.means[k, j])
+            distance += white * white
+        power = (mixture.degrees[k] + len(scores)) / 2
+        term = mixture.log_constants[k] - power * math.log1p(distance / mixture.degrees[k])
+        total = max(total, term) + math.log1p(math.exp(-abs(total - term)))
+    return total
+
+
+@entry_point
+def _each_log_density(mixture: Mixture, rows: np.ndarray, results: np.ndarray) -> None:
+    for i in range(len(rows)):
+        results[i] = log_density(mixture, rows[i])

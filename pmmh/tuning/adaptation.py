@@ -1,7 +1,7 @@
 """Fitting the moves to the draws of warm-up."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
@@ -10,6 +10,7 @@ from pmmh.sampling.chain import Sampler
 from pmmh.sampling.hamiltonian import Dynamics
 from pmmh.sampling.mixture import MOST_DEGREES, Gaussian, Mixture, moments, overall, root_of
 from pmmh.sampling.moves import Moves
+from pmmh.sampling.screen import Screen
 from pmmh.sampling.warp import Warp
 from pmmh.sampling.workspace import (
     ACCEPTED,
@@ -25,6 +26,7 @@ from pmmh.sampling.workspace import (
 from pmmh.tuning.exploration import Mode, nearest, steps_for
 from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import MOVES
+from pmmh.tuning.screening import Weighed, best_screen, could_pay
 from pmmh.tuning.shapes import Survey, are_enough, refitted
 from pmmh.tuning.shares import best_shares, travel_of
 from pmmh.tuning.warping import carried, fit_warp
@@ -34,6 +36,7 @@ _DEGREES = (4, 8, MOST_DEGREES)  # of freedom, that independent draws may have
 # would never learn of a tail that it misses.
 _WIDE = (0.05, 0.15, 0.3)
 _MOST_DRAWS = 2000  # that a shape is fitted to
+_MOST_WEIGHED = 512  # draws at which the approximation is compared with the filter
 _TRAVEL_A_DRAW = 4.0  # that tells as much as an independent one: twice their squared distance
 
 
@@ -49,6 +52,7 @@ class Adaptation:
     walk_scale: float = 1.0
     degrees: int = _DEGREES[1]
     wide: float = _WIDE[-1]
+    screen: Screen = field(default_factory=Screen.none)
 
     @classmethod
     def from_modes(cls, move: str, modes: list[Mode]) -> "Adaptation":
@@ -65,7 +69,12 @@ class Adaptation:
 
     def moves(self, width: int, *, exploring: bool) -> Moves:
         """Where a pass weighs `width` proposals, all but the first are independent draws."""
-        shares = self.shares * width
+        shares = self.shares.copy()
+        if (
+            exploring and shares[INDEPENDENT]
+        ):  # their last mixture's failure says little of this one
+            shares[INDEPENDENT] = max(shares[INDEPENDENT], 1 - shares[INDEPENDENT])
+        shares *= width / shares.sum()
         shares[INDEPENDENT] = max(shares[INDEPENDENT] - (width - 1), 0.0)
         root = root_of(self.main.covariance)
         walk = self.walk_scale * 2.38 / np.sqrt(len(root)) * root
@@ -73,7 +82,7 @@ class Adaptation:
             self.main.mean, root, self.slope @ root, self.angle, steps_for(self.angle)
         )
         mixture = self._mixture(self.degrees, _WIDE[-1] if exploring else self.wide)
-        return Moves(shares / shares.sum(), walk, mixture, dynamics, self.warp)
+        return Moves(shares / shares.sum(), walk, mixture, dynamics, self.warp, self.screen)
 
     def _mixture(self, degrees: int, wide: float) -> Mixture:
         # A lesser mode gets more than its share of proposals, since that share is uncertain.
@@ -89,6 +98,7 @@ class Adaptation:
         pooled: np.ndarray,
         tried: np.ndarray,
         noise: float,
+        rng: np.random.Generator,
     ) -> "Adaptation":
         """Learn rates from the `latest` window of `sampler`, and shapes from the `pooled` ones.
 
@@ -118,13 +128,16 @@ class Adaptation:
         old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (before, tuned))
         low, high = sorted([tuned.walk_scale, 1.0])
         degrees, wide = tuned._best_tails(records)
-        return replace(
+        tuned = replace(
             tuned,
             walk_scale=float(np.clip(tuned.walk_scale * np.exp(old - new), low, high)),
             degrees=degrees,
             wide=wide,
             slope=tuned._slope(sampler, records) if self.shares[-1] else self.slope,
         )
+        screen = tuned._screen(sampler, records, effective, rng)
+        # A screen makes wide draws cheap.
+        return replace(tuned, screen=screen, wide=_WIDE[-1] if screen.passing < 1 else wide)
 
     def _homes(self, scores: np.ndarray) -> np.ndarray:
         """The mode that each belongs to."""
@@ -178,7 +191,7 @@ class Adaptation:
     def _slope(self, sampler: Sampler, records: np.ndarray) -> np.ndarray:
         """Regress the approximation's error on the scores, with a ridge against noise."""
         records = records[np.unique(records[:, POSITION], return_index=True)[1]]
-        records = records[:: len(records) // 512 + 1]
+        records = records[:: len(records) // _MOST_WEIGHED + 1]
         constants = sampler.space.constants(records[:, POSITION:])
         errors = records[:, LOG_LIKELIHOOD] - sampler.approximation.log_likelihood(constants)
         positions, errors = records[np.isfinite(errors), POSITION:], errors[np.isfinite(errors)]
@@ -189,6 +202,27 @@ class Adaptation:
         u = np.linalg.solve(root, (scores - scores.mean(axis=0)).T).T
         gram = u.T @ u + len(root) * np.eye(len(root))
         return np.linalg.solve(root.T, np.linalg.solve(gram, u.T @ (errors - errors.mean())))
+
+    def _screen(
+        self, sampler: Sampler, records: np.ndarray, effective: float, rng: np.random.Generator
+    ) -> Screen:
+        cost_ratio = sampler.approximation.cost / sampler.estimator.cost
+        if not self.shares[INDEPENDENT] or not could_pay(cost_ratio):
+            return Screen.none()
+        mixture = self._mixture(self.degrees, _WIDE[-1])
+        records = records[:: len(records) // _MOST_WEIGHED + 1]
+        fresh = self.warp.positions(mixture.draw(_MOST_WEIGHED // 2, rng))[0]
+        draws, fresh = (self._weighed(sampler, mixture, x) for x in (records[:, POSITION:], fresh))
+        log_weights = self._surveyed(records).log_weights(mixture)
+        return best_screen(draws, log_weights, min(effective, len(records)), fresh, cost_ratio)
+
+    def _weighed(self, sampler: Sampler, mixture: Mixture, positions: np.ndarray) -> Weighed:
+        """The weight is NaN beyond a wall."""
+        constants, log_prior = sampler.space.evaluate(positions)
+        with np.errstate(invalid="ignore"):
+            heights = log_prior + sampler.approximation.log_likelihood(constants)
+            survey = self._survey(positions, heights)
+            return Weighed(survey.scores, survey.log_weights(mixture))
 
     def _walk_scale(self, totals: np.ndarray, noise: float) -> float:
         """Aim at the rate that the best walk has under this much noise, not at a fixed one."""
@@ -207,8 +241,11 @@ class Adaptation:
         if not (travel := travel_of(pooled[..., :POSITION].sum(axis=(0, 1)))).any():
             return self.shares
         records = np.concatenate(latest)
-        records = records[:: len(records) // _MOST_DRAWS + 1]
+        records = records[:: len(records) // _MOST_WEIGHED + 1]
         log_weights = self._surveyed(records).log_weights(sampler.moves.mixture)
+        if self.screen.passing < 1:
+            draws = self._weighed(sampler, sampler.moves.mixture, records[:, POSITION:])
+            log_weights -= self.screen.log_chances(draws.log_weights, draws.scores)
         # The chains' starts are left out, and so is the noise, which holds every move alike.
         log_weights = np.maximum(log_weights, np.quantile(log_weights, 0.1))
         log_weights *= np.sqrt(max(1 - noise / (log_weights.var() + 1e-9), 0.0))

@@ -40,7 +40,11 @@ def best_shares(
 
 
 def _relative_acceptance(log_weights: np.ndarray) -> np.ndarray:
-    """From a point of weight w it is proportional to the posterior mean of 1 / max(w, w')."""
-    inverses = np.sort(np.exp(np.clip(np.median(log_weights) - log_weights, -50, 50)))
-    acceptance = np.cumsum(inverses) + inverses * np.arange(len(inverses))[::-1]
+    acceptance = unscaled_acceptance(log_weights - np.median(log_weights))
     return acceptance / acceptance.mean()
+
+
+def unscaled_acceptance(log_weights: np.ndarray) -> np.ndarray:
+    """From a point of weight w it is proportional to the posterior mean of 1 / max(w, w')."""
+    inverses = np.sort(np.exp(np.clip(-log_weights, -50, 50)))
+    return np.cumsum(inverses) + inverses * np.arange(len(inverses))[::-1]

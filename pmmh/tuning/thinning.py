@@ -1,8 +1,8 @@
 """How many iterations make a draw: enough for the default run to end healthy, and few more.
 
-Warm-up makes a guess on the lean side. If the first `USUAL_DRAWS` then fall short, every other one
-is dropped and the chains go on at twice the thinning, so no work is lost. If they fall far short,
-the chains have met something that warm-up did not, and it takes over again.
+Warm-up makes a guess on the lean side. If the first `USUAL_DRAWS` then fall short, they are thinned
+further and the chains go on at that thinning, so no work is lost. If they fall far short, the
+chains have met something that warm-up did not, and it takes over again.
 """
 
 from dataclasses import replace
@@ -18,12 +18,17 @@ from pmmh.tuning.mixing import mixing
 USUAL_DRAWS = 1000
 # Draws an effective one. R-hat needs about 1,300 of those to stay under 1.01.
 _ENOUGH = 3.5
-_TOO_FEW_TO_DOUBLE = 250  # effective draws
+_TOO_FEW_TO_GO_ON = 250  # effective draws
+_GROWTH = 1.5  # of the thinning, each time that the draws fall short
 _PLENTY = 2.5  # where draws are cheap. More thinning than that throws much of the work away
 _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the default run
 _FREE = 5e4  # work that any draw may have, in warm-up too. It finds tails that fewer tries miss
 # A chain that needs more than these has a fault that the diagnosis should name instead.
 _MOST_PASSES, _MOST_WORK, _PASSES_AT_ANY_COST = 64, 1e8, 8
+
+
+def is_cheap(sampler: Sampler) -> bool:
+    return sampler.cost < _CHEAP
 
 
 def most_thin(sampler: Sampler) -> int:
@@ -50,14 +55,19 @@ class Shortfall(Enum):
 def shortfall(sampler: Sampler, chains: list[Chain]) -> Shortfall:
     """Of chains with `USUAL_DRAWS` each."""
     found = mixing(np.array([chain.records[:, POSITION:] for chain in chains]))
-    if found.is_healthy or 2 * sampler.thin > most_thin(sampler):
+    if found.is_healthy or next_thin(sampler) > most_thin(sampler):
         return Shortfall.NONE
-    return Shortfall.SLIGHT if found.ess.min() > _TOO_FEW_TO_DOUBLE else Shortfall.SEVERE
+    return Shortfall.SLIGHT if found.ess.min() > _TOO_FEW_TO_GO_ON else Shortfall.SEVERE
 
 
-def every_other(chain: Chain) -> Chain:
-    """The draws that twice the thinning would have kept."""
+def next_thin(sampler: Sampler) -> int:
+    return int(np.ceil(_GROWTH * sampler.thin))
+
+
+def thinned(chain: Chain, share: float) -> Chain:
+    """This `share` of the draws, as evenly spaced as can be, and ending with the last."""
     records = chain.records
-    kept = records[1::2].copy()
-    kept[:, ZERO_LIKELIHOOD:POSITION] += records[::2, ZERO_LIKELIHOOD:POSITION]
+    ends = np.linspace(0, len(records), int(share * len(records)) + 1).round().astype(int)
+    kept, counts = records[ends[1:] - 1], slice(ZERO_LIKELIHOOD, POSITION)
+    kept[:, counts] = np.add.reduceat(records[:, counts], ends[:-1])
     return replace(chain, pieces=(kept,), draws=len(kept), tried=None)

@@ -16,22 +16,25 @@ from pmmh.model.system import System
 from pmmh.sampling.chain import ChainState, Sampler, start_chain
 from pmmh.sampling.driver import Chain, Pool, run_chains
 from pmmh.sampling.mixture import Gaussian, moments
+from pmmh.sampling.screen import Screen
 from pmmh.sampling.warp import Warp
 from pmmh.sampling.workspace import INDEPENDENT, POSITION
 from pmmh.tuning.adaptation import Adaptation
 from pmmh.tuning.initialisation import Initialisation
-from pmmh.tuning.mixing import usual_time
+from pmmh.tuning.mixing import autocorrelation_time, usual_time
 from pmmh.tuning.options import Options
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.review import Tuner
 from pmmh.tuning.shares import travel_of
-from pmmh.tuning.thinning import least_thin, thin_for
+from pmmh.tuning.thinning import is_cheap, least_thin, thin_for
 
 _WINDOWS = np.array([0, 0.05, 0.15, 0.3, 0.55, 1])  # their ends, as shares of `tune`
+_LAST = len(_WINDOWS) - 2
 _SETTLING = 2  # the window whose length is enough for a new estimator to settle
 _MOST_RETURNS = 2  # from drawing to warm-up
 _MOST_TRIED = 6000
 _LEANER = 3  # times fewer iterations make a draw of warm-up
+_LEARNT = 15  # effective draws for each parameter, after which a dear warm-up skips its last window
 _FEWEST_TO_REVIEW = 10  # draws in a window
 _RESTARTS = 20  # tries for a new estimator to find a likelihood where a chain stands
 
@@ -97,8 +100,9 @@ class WarmUp:
         vars(self).update(copy.deepcopy(state["own"]))
         self.found = [Gaussian(*each) for each in self.found]
         modes = [[Gaussian(*part) for part in parts] for parts in state["adaptation"]["modes"]]
-        warp = Warp(*state["adaptation"]["warp"])
-        self.adaptation = Adaptation(**state["adaptation"] | {"modes": modes, "warp": warp})
+        warp, screen = Warp(*state["adaptation"]["warp"]), Screen(*state["adaptation"]["screen"])
+        parts = {"modes": modes, "warp": warp, "screen": screen}
+        self.adaptation = Adaptation(**state["adaptation"] | parts)
         self.trial = Trial(saved.sampler.estimator, **state["trial"])
         space, rng = saved.sampler.space, self._rng()
         self.tuner = Tuner(problem, space, self.options, rng, threads=threads, **state["tuner"])
@@ -168,14 +172,14 @@ class WarmUp:
         self.tried = np.vstack([self.tried, *tried])[-_MOST_TRIED:]
         self.window += 1
         self.seconds += sum(chain.seconds for chain in self.chains)
-        self.chains = [Chain(chain.state) for chain in self.chains]
+        self.chains = [Chain(chain.state.at_next_pass()) for chain in self.chains]
         if latest.shape[1] < 2:
             return
         pooled = latest if self.earlier is None else np.concatenate([self.earlier, latest], axis=1)
         # The first window starts far out, and says little of the posterior's spread.
         self.earlier = latest if self.window > 1 else None
         self.adaptation = self.adaptation.updated(
-            sampler, latest, pooled, self.tried, self.trial.felt_variance
+            sampler, latest, pooled, self.tried, self.trial.felt_variance, self._rng()
         )
         if self.window < len(self.lengths) and latest.shape[1] >= _FEWEST_TO_REVIEW:
             self.tuner.rng = self._rng()
@@ -187,6 +191,11 @@ class WarmUp:
         if self.options.thin is None:
             time = sampler.thin * usual_time(latest[..., POSITION:])
             self.thin = thin_for(self._sampler(), time)
+            effective = pooled[..., 0].size / autocorrelation_time(pooled[..., POSITION:])
+            is_learnt = effective > _LEARNT * (len(self.tuner.space.priors) + 2)
+            is_steady = self.trial.estimator is sampler.estimator
+            if self.window == _LAST and is_learnt and is_steady and not is_cheap(sampler):
+                self.lengths[_LAST] = 0
 
     def _switch_to(self, trial: Trial) -> None:
         """Take up a new estimator where the chains stand, unless it cannot follow them there."""
@@ -222,6 +231,7 @@ class WarmUp:
             "independent_share": float(shares[INDEPENDENT]),
             "hamiltonian_share": float(shares[-1]),
             "leapfrog_steps": sampler.moves.dynamics.steps,
+            "screen_passing": sampler.moves.screen.passing,
             "thin": sampler.thin,
             "open_thinning": self.options.thin is None and not self.options.give_up,
             **self.tuner.problem.grid_settings,

@@ -304,7 +304,7 @@ def test_every_part_of_the_state_is_stored():
         *snapshot.SAMPLER_FIELDS,
     }
     assert names(ChainState) == {"key", "iteration", "record", "normals"}
-    assert Moves._fields == ("shares", "walk", "mixture", "dynamics", "warp")
+    assert Moves._fields == ("shares", "walk", "mixture", "dynamics", "warp", "screen")
     columns = np.arange(POSITION + 1)
     assert list(np.hstack([columns[at] for at in snapshot._RECORD_FIELDS.values()])) == list(
         columns

@@ -16,6 +16,7 @@ from pmmh.model import system_of
 from pmmh.runs.runner import run_sampler
 from pmmh.sampling import transforms
 from pmmh.sampling.mixture import Gaussian
+from pmmh.sampling.screen import Screen
 from pmmh.sampling.warp import KNOTS, Warp
 from pmmh.tuning.adaptation import Adaptation
 from pmmh.tuning.options import check_options
@@ -82,7 +83,7 @@ def test_correlated_bridges_are_exact(name, particles, exact):
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_the_hamiltonian_move_is_exact_with_every_proposal(name, exact):
-    assert_recovers(exact, move="hamiltonian", proposal=name, particles=3, rho=0, draws=8000)
+    assert_recovers(exact, move="hamiltonian", proposal=name, particles=3, rho=0, draws=20_000)
 
 
 @pytest.mark.parametrize("move", ["random-walk", "independent", "hamiltonian"])
@@ -100,13 +101,40 @@ def test_moves_are_exact_however_badly_they_are_tuned(move, exact, monkeypatch):
     assert_recovers(exact, move=move, rho=0, draws=40_000)
 
 
-def test_a_filter_in_each_lane_is_exact(exact, monkeypatch):
+@pytest.fixture
+def lanes(monkeypatch):
     def in_lanes(self, trial, *_):
         few = replace(trial.estimator, particles=3)
         return replace(trial, estimator=LaneEstimator.like(few, self.problem))
 
     monkeypatch.setattr(Tuner, "in_lanes", in_lanes)
+
+
+@pytest.fixture
+def poor_screen(monkeypatch):
+    """It favours one side, and over-trusts the approximation. Both of its clips come into play."""
+    screen = Screen(np.array([1.5, 0.8, -0.5, 0.1, 0.2]), -11.0, 0.3)
+    monkeypatch.setattr(Adaptation, "_screen", lambda *_: screen)
+
+
+def test_a_filter_in_each_lane_is_exact(exact, lanes):
     assert_recovers(exact, proposal="guided", rho=0, thin=3, draws=10_000)
+
+
+@pytest.mark.parametrize("options", [{"rho": 0}, {"rho": 0.9}, {"move": "independent"}], ids=str)
+def test_screened_draws_are_exact(options, exact, poor_screen):
+    assert_recovers(exact, draws=40_000, **options)
+
+
+def test_screened_draws_are_exact_in_lanes(exact, lanes, poor_screen):
+    assert_recovers(exact, proposal="guided", rho=0, thin=3, draws=10_000)
+
+
+def test_draws_do_not_depend_on_where_a_pass_is_cut(lanes, poor_screen, monkeypatch):
+    options = {"proposal": "guided", "rho": 0, "thin": 3, "tune": 200, "draws": 100}
+    whole = sample(BROWNIAN, DATA, **options)
+    monkeypatch.setattr("pmmh.sampling.driver._to_end_of_pass", lambda *_: 1)
+    assert sample(BROWNIAN, DATA, **options).posterior.equals(whole.posterior)
 
 
 def test_a_sampler_without_the_jacobian_fails_this_check(exact, monkeypatch):

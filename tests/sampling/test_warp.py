@@ -25,12 +25,18 @@ def test_a_score_beyond_a_wall_has_no_position():
     np.testing.assert_allclose(positions[3], [np.log(1.025), special.logit(0.975)])
 
 
-def test_a_fitted_warp_straightens_a_ridge_and_leaves_a_normal_alone():
+def test_a_fitted_warp_draws_in_long_tails_and_leaves_a_normal_alone():
     normals = np.random.default_rng(0).standard_normal((4, 2000))
     along = normals[0] + 0.1 * normals[1:3]
-    draws = np.column_stack([np.exp(0.6 * along[0]), -np.exp(-0.4 * along[1]), 1e-9 * normals[3]])
+    draws = np.column_stack([np.sinh(1.2 * along[0]), along[1], 1e-9 * normals[3]])
     warp = fit_warp(draws, 500, np.zeros(3, dtype=int))
     scores = warp.scores(draws)[0]
-    assert np.corrcoef(draws.T)[0, 1] < 0.8 and np.corrcoef(scores.T)[0, 1] > 0.98
-    assert np.abs(stats.skew(scores)).max() < stats.skew(draws[:, 0]) / 5
+    assert np.corrcoef(draws.T)[0, 1] < 0.93 and np.corrcoef(scores.T)[0, 1] > 0.98
+    assert abs(stats.kurtosis(scores[:, 0])) < stats.kurtosis(draws[:, 0]) / 5
     assert np.ptp(warp.slopes[2]) == 0
+
+
+def test_a_fitted_warp_does_not_squeeze_a_tail_that_the_draws_have_yet_to_reach():
+    draws = stats.truncnorm.rvs(-5, 1, size=(2000, 1), random_state=0)
+    scores = fit_warp(draws, 500, np.zeros(1, dtype=int)).scores(np.array([[2.5]]))[0]
+    assert scores.item() < 4

@@ -4,7 +4,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from references import ScalarSDE
+from references import ScalarSDE, assert_mean
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -236,7 +236,7 @@ def test_unknown_observation_noise(workload):
             normal_density(np.reshape(y, (2, 1, 1)), x, theta[3]), 0
         ),
         dt=0.1,
-        sizes=(1500, 200),
+        sizes=(2500, 200),
     )
 
 
@@ -265,8 +265,11 @@ def test_gene_expression_with_seven_parameters():
     )
 
 
-def test_a_bent_ridge_that_ends_at_a_bound():
+@pytest.mark.parametrize("is_cheap", [True, False])
+def test_a_bent_ridge_that_ends_at_a_bound(is_cheap, monkeypatch):
     """The data fix a product, and its factors run on to the ends of their priors."""
+    if not is_cheap:  # so it gets no more iterations than a large model would
+        monkeypatch.setattr("pmmh.tuning.thinning._FREE", 0)
     model = pmmh.Model(
         t0=0,
         states={"x": 0},
@@ -274,15 +277,19 @@ def test_a_bent_ridge_that_ends_at_a_bound():
         equations={"dx": "rate * share * dt + dW"},
         observations={"y": "Normal(x, 1)"},
     )
-    fit = fit_by_default(model, pd.DataFrame({"time": [100], "y": [250]}))
+    data = pd.DataFrame({"time": [100], "y": [250]})
+    fits = [pmmh.sample(model, data, seed=seed, progressbar=False) for seed in range(1, 7)]
     cells = (np.arange(2000) + 0.5) / 2000
     rate, share = np.meshgrid(1 + 19 * cells, cells)
     weights = stats.norm.pdf(250, 100 * rate * share, np.sqrt(101))
-    for name, grid in ("rate", rate), ("share", share):
-        mean = np.average(grid, weights=weights)
-        sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
-        assert_moments(draws_of(fit, name, np.asarray), mean, sd, known_to=0)
-    assert fit.sample_stats["acceptance_rate"].mean() > 0.4
+
+    def summaries(rate, share):
+        return np.array([rate, share, rate > 18, share > 0.9])
+
+    exact = np.average(summaries(rate, share), axis=(1, 2), weights=weights)
+    draws = (np.concatenate([fit.posterior[x] for fit in fits]) for x in ("rate", "share"))
+    each_chain = summaries(*draws).mean(axis=2).T
+    assert_mean(each_chain, exact, max_standard_error=np.array([0.1, 0.005, 0.005, 0.005]))
 
 
 def test_a_chosen_dt_gives_the_posterior_in_continuous_time(capsys):

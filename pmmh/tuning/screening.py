@@ -1,0 +1,69 @@
+"""Fitting a `Screen` to the draws of warm-up, where one would save work."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pmmh.sampling.screen import Screen
+from pmmh.tuning.shares import unscaled_acceptance
+
+_LEVELS = (0.3, 0.5, 0.7, 0.85, 0.95)  # shares of the posterior in which a draw may be held back
+_RIDGE = 3.0  # against each score's terms, in effective draws for each parameter
+_CLEARLY = 0.85  # a screen is judged on the draws that it was fitted to, so it must win by this
+_LEAST_PASSING = 0.04
+
+
+class Weighed(NamedTuple):
+    """Points, with the log of the approximate posterior over the mixture's density."""
+
+    scores: np.ndarray
+    log_weights: np.ndarray
+
+
+def could_pay(cost_ratio: float) -> bool:
+    """Given the cost of an approximate likelihood over a filter's. A screen tries 3 or more."""
+    return 3 * cost_ratio < 1
+
+
+def best_screen(
+    draws: Weighed, log_weights: np.ndarray, effective: float, fresh: Weighed, cost_ratio: float
+) -> Screen:
+    """The posterior's `draws` have these true `log_weights`, and `fresh` ones are the mixture's."""
+    usable = np.isfinite(draws.log_weights)
+    if usable.mean() < 0.9:
+        return Screen.none()
+    terms = np.column_stack([draws.log_weights, draws.scores, draws.scores**2])[usable]
+    slopes = _regression(terms, log_weights[usable], effective)
+    best, least = Screen.none(), _log_tries(log_weights) + np.log(_CLEARLY)
+    for level in np.quantile(terms @ slopes, _LEVELS) if slopes[0] > 0 else ():
+        screen = Screen(slopes, float(level), 0.0)
+        chances = np.exp(screen.log_chances(fresh.log_weights, fresh.scores))
+        passing = float(np.mean(chances * ~np.isnan(fresh.log_weights)))
+        if not _LEAST_PASSING < passing < 1:
+            continue
+        left = log_weights - screen.log_chances(draws.log_weights, draws.scores) + np.log(passing)
+        price = _log_tries(left) + np.log1p(cost_ratio / passing)
+        if price < least:
+            best, least = screen._replace(passing=passing), price
+    return best
+
+
+def _regression(terms: np.ndarray, values: np.ndarray, effective: float) -> np.ndarray:
+    """The rare draw at which the approximation fails must not decide the slopes."""
+    terms = np.column_stack([_tamed(terms[:, 0]), terms[:, 1:]])
+    terms, values = terms - terms.mean(axis=0), _tamed(values)
+    ridge = np.append(1e-9, np.full(terms.shape[1] - 1, _RIDGE * (terms.shape[1] // 2)))
+    gram = terms.T @ terms + np.diag(ridge) * len(terms) / effective
+    return np.linalg.solve(gram, terms.T @ (values - values.mean()))
+
+
+def _tamed(values: np.ndarray) -> np.ndarray:
+    return np.clip(values, *np.quantile(values, [0.01, 0.99]))
+
+
+def _log_tries(log_weights: np.ndarray) -> float:
+    """Of the proposals that it takes to leave a typical draw, up to the posterior's constant."""
+    centre = np.median(log_weights)
+    tries = -np.log(unscaled_acceptance(_tamed(log_weights) - centre))
+    return float(centre + logsumexp(tries))
