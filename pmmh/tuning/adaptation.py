@@ -26,7 +26,7 @@ from pmmh.sampling.workspace import (
 from pmmh.tuning.exploration import Mode, nearest, steps_for
 from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.options import MOVES
-from pmmh.tuning.screening import Weighed, best_screen, could_pay
+from pmmh.tuning.screening import Weighed, could_pay, fit_screen
 from pmmh.tuning.shapes import Survey, are_enough, refitted
 from pmmh.tuning.shares import best_shares, travel_of
 from pmmh.tuning.warping import carried, fit_warp
@@ -35,6 +35,7 @@ _DEGREES = (4, 8, MOST_DEGREES)  # of freedom, that independent draws may have
 # Their share of wide ones. Warm-up has the most, since a shape that is fitted to its own draws
 # would never learn of a tail that it misses.
 _WIDE = (0.05, 0.15, 0.3)
+_SCREENED = _DEGREES[1], _WIDE[-1]  # a screen makes draws from far out cheap
 _MOST_DRAWS = 2000  # that a shape is fitted to
 _MOST_WEIGHED = 512  # draws at which the approximation is compared with the filter
 _TRAVEL_A_DRAW = 4.0  # that tells as much as an independent one: twice their squared distance
@@ -81,7 +82,8 @@ class Adaptation:
         dynamics = Dynamics(
             self.main.mean, root, self.slope @ root, self.angle, steps_for(self.angle)
         )
-        mixture = self._mixture(self.degrees, _WIDE[-1] if exploring else self.wide)
+        tails = self.degrees, _WIDE[-1] if exploring else self.wide
+        mixture = self._mixture(*(_SCREENED if self.screen.passing < 1 else tails))
         return Moves(shares / shares.sum(), walk, mixture, dynamics, self.warp, self.screen)
 
     def _mixture(self, degrees: int, wide: float) -> Mixture:
@@ -128,16 +130,13 @@ class Adaptation:
         old, new = (np.log(root_of(x.main.covariance).diagonal()).mean() for x in (before, tuned))
         low, high = sorted([tuned.walk_scale, 1.0])
         degrees, wide = tuned._best_tails(records)
-        tuned = replace(
+        tuned = replace(tuned, degrees=degrees, wide=wide)
+        return replace(
             tuned,
             walk_scale=float(np.clip(tuned.walk_scale * np.exp(old - new), low, high)),
-            degrees=degrees,
-            wide=wide,
             slope=tuned._slope(sampler, records) if self.shares[-1] else self.slope,
+            screen=tuned._screen(sampler, records, effective, rng),
         )
-        screen = tuned._screen(sampler, records, effective, rng)
-        # A screen makes wide draws cheap.
-        return replace(tuned, screen=screen, wide=_WIDE[-1] if screen.passing < 1 else wide)
 
     def _homes(self, scores: np.ndarray) -> np.ndarray:
         """The mode that each belongs to."""
@@ -209,12 +208,14 @@ class Adaptation:
         cost_ratio = sampler.approximation.cost / sampler.estimator.cost
         if not self.shares[INDEPENDENT] or not could_pay(cost_ratio):
             return Screen.none()
-        mixture = self._mixture(self.degrees, _WIDE[-1])
+        mixture = self._mixture(*_SCREENED)
         records = records[:: len(records) // _MOST_WEIGHED + 1]
         fresh = self.warp.positions(mixture.draw(_MOST_WEIGHED // 2, rng))[0]
         draws, fresh = (self._weighed(sampler, mixture, x) for x in (records[:, POSITION:], fresh))
-        log_weights = self._surveyed(records).log_weights(mixture)
-        return best_screen(draws, log_weights, min(effective, len(records)), fresh, cost_ratio)
+        survey = self._surveyed(records)
+        unscreened = survey.log_weights(self._mixture(self.degrees, self.wide))
+        weights = survey.log_weights(mixture), unscreened
+        return fit_screen(draws, *weights, min(effective, len(records)), fresh, cost_ratio)
 
     def _weighed(self, sampler: Sampler, mixture: Mixture, positions: np.ndarray) -> Weighed:
         """The weight is NaN beyond a wall."""

@@ -8,10 +8,12 @@ from scipy.special import logsumexp
 from pmmh.sampling.screen import Screen
 from pmmh.tuning.shares import unscaled_acceptance
 
-_LEVELS = (0.3, 0.5, 0.7, 0.85, 0.95)  # shares of the posterior in which a draw may be held back
+# Shares of the posterior in which a draw may be held back. The first that pays is taken, since
+# warm-up's draws show too little of the tails, which gain the most.
+_LEVELS = (0.85, 0.6)
 _RIDGE = 3.0  # against each score's terms, in effective draws for each parameter
-_CLEARLY = 0.85  # a screen is judged on the draws that it was fitted to, so it must win by this
 _LEAST_PASSING = 0.04
+_DEAREST = 0.15  # approximation, as a share of a filter's cost. A screen needs several for a draw
 
 
 class Weighed(NamedTuple):
@@ -22,20 +24,28 @@ class Weighed(NamedTuple):
 
 
 def could_pay(cost_ratio: float) -> bool:
-    """Given the cost of an approximate likelihood over a filter's. A screen tries 3 or more."""
-    return 3 * cost_ratio < 1
+    """Given the cost of an approximate likelihood over a filter's."""
+    return cost_ratio < _DEAREST
 
 
-def best_screen(
-    draws: Weighed, log_weights: np.ndarray, effective: float, fresh: Weighed, cost_ratio: float
+def fit_screen(
+    draws: Weighed,
+    log_weights: np.ndarray,
+    unscreened: np.ndarray,
+    effective: float,
+    fresh: Weighed,
+    cost_ratio: float,
 ) -> Screen:
-    """The posterior's `draws` have these true `log_weights`, and `fresh` ones are the mixture's."""
+    """The posterior's `draws` have these true `log_weights`, and `fresh` ones are the mixture's.
+
+    `unscreened` are the draws' log weights under the mixture that would serve without a screen.
+    """
     usable = np.isfinite(draws.log_weights)
     if usable.mean() < 0.9:
         return Screen.none()
     terms = np.column_stack([draws.log_weights, draws.scores, draws.scores**2])[usable]
     slopes = _regression(terms, log_weights[usable], effective)
-    best, least = Screen.none(), _log_tries(log_weights) + np.log(_CLEARLY)
+    price_to_beat = _log_tries(unscreened)
     for level in np.quantile(terms @ slopes, _LEVELS) if slopes[0] > 0 else ():
         screen = Screen(slopes, float(level), 0.0)
         chances = np.exp(screen.log_chances(fresh.log_weights, fresh.scores))
@@ -43,10 +53,9 @@ def best_screen(
         if not _LEAST_PASSING < passing < 1:
             continue
         left = log_weights - screen.log_chances(draws.log_weights, draws.scores) + np.log(passing)
-        price = _log_tries(left) + np.log1p(cost_ratio / passing)
-        if price < least:
-            best, least = screen._replace(passing=passing), price
-    return best
+        if _log_tries(left) + np.log1p(cost_ratio / passing) < price_to_beat:
+            return screen._replace(passing=passing)
+    return Screen.none()
 
 
 def _regression(terms: np.ndarray, values: np.ndarray, effective: float) -> np.ndarray:
