@@ -209,6 +209,12 @@ class Fitted:
         """An estimator that reaches `variance` over the posterior, on this or a longer problem."""
         bridge = None if self.settings["plug_in"] else BUILT_IN[self.settings["proposal"]]
         selection = Selection(
-            problem, self.points(rng), rng, bridge, variance=variance, most_work=most_work
+            problem,
+            self.points(rng),
+            rng,
+            bridge,
+            variance=variance,
+            most_work=most_work,
+            refinements=self.settings["refinements"],
         )
         return selection.choose()

@@ -19,6 +19,7 @@ from pmmh.sampling.warp import Warp, to_position
 from pmmh.sampling.workspace import Points, evaluate_priors
 
 LEAST_LOG_CHANCE = math.log(0.03)  # so the approximation rules nothing out
+_BLIND_LOG_CHANCE = math.log(0.25)  # where it has broken down, and says nothing
 
 
 class Screen(NamedTuple):
@@ -54,6 +55,8 @@ class Queue(NamedTuple):
 
 @native
 def log_chance(screen: Screen, log_weight: float, scores: np.ndarray) -> float:
+    if not math.isfinite(log_weight):
+        return _BLIND_LOG_CHANCE
     size, total = len(scores), screen.slopes[0] * log_weight - screen.level
     for i in range(size):
         total += (screen.slopes[1 + i] + screen.slopes[1 + size + i] * scores[i]) * scores[i]

@@ -13,17 +13,19 @@ from pmmh.filtering.lanes import LaneEstimator
 from pmmh.filtering.problem import Problem
 from pmmh.sampling.chain import Sampler
 from pmmh.sampling.space import Space
-from pmmh.sampling.workspace import INDEPENDENT, LOG_LIKELIHOOD, POSITION
+from pmmh.sampling.workspace import INDEPENDENT, LOG_LIKELIHOOD, LOG_PRIOR, POSITION
 from pmmh.tuning import parallel
+from pmmh.tuning.missed_mass import needs_refining
 from pmmh.tuning.mixing import autocorrelation_time, longest_stay
 from pmmh.tuning.options import Options, OverBudget
-from pmmh.tuning.pilots import Trial, best_refined, correlation_of, measure, size
+from pmmh.tuning.pilots import MOST_REFINEMENTS, Trial, best_refined, correlation_of, measure, size
 from pmmh.tuning.selection import Selection
 
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
 _LONG_STAY = 25  # draws at one point, which are worth a look
 _LUCK = 1.5  # log units by which an estimate that holds a chain exceeds any ordinary accepted one
 _MOVED, _STRETCHED = 0.7, 0.5  # in sds and in their log: how far the pilots' region may be off
+_LOWEST = 0.05  # the share of the draws whose log posterior counts as low
 _MOST_IN_A_LANE = 128  # particles. With more, the guide is too small a part of the work to matter
 _LEAN = 2.5  # about the particles that a lane needs, for each unit of particles times variance
 _MOST_LANE_NUMBERS = 2e7  # in the guides of all eight lanes
@@ -92,6 +94,14 @@ class Tuner:
             return trial
         self.draws, self.sticky = draws, [*self.sticky, record[POSITION:]]
         return self._steadier(trial)
+
+    def refined(self, trial: Trial, tried: np.ndarray, latest: np.ndarray) -> Trial:
+        """`trial` with more refinements, if its guide has kept the chains out of some place."""
+        least = np.quantile(latest[..., LOG_LIKELIHOOD] + latest[..., LOG_PRIOR], _LOWEST)
+        if not needs_refining(trial.estimator, self.space, tried, least, self.rng, self.threads):
+            return trial
+        self.refinements = MOST_REFINEMENTS if trial.estimator.refinements else 1
+        return replace(trial, estimator=replace(trial.estimator, refinements=self.refinements))
 
     def _was_luck(self, trial: Trial, record: np.ndarray) -> bool:
         """Whether an estimate was far too high. If not, it is the moves that stick."""

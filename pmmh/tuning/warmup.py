@@ -168,8 +168,8 @@ class WarmUp:
 
     def _learn(self, sampler: Sampler) -> None:
         latest = np.array([chain.records for chain in self.chains])
-        tried = (chain.tried for chain in self.chains if chain.tried is not None)
-        self.tried = np.vstack([self.tried, *tried])[-_MOST_TRIED:]
+        tried = np.vstack([self.tried[:0], *(x.tried for x in self.chains if x.tried is not None)])
+        self.tried = np.vstack([self.tried, tried])[-_MOST_TRIED:]
         self.window += 1
         self.seconds += sum(chain.seconds for chain in self.chains)
         self.chains = [Chain(chain.state.at_next_pass()) for chain in self.chains]
@@ -185,6 +185,7 @@ class WarmUp:
             self.tuner.rng = self._rng()
             self._on_stage("trying filters")
             settled = pooled if self.window > 1 else latest[:, latest.shape[1] // 2 :]
+            self._switch_to(self.tuner.refined(self.trial, tried, latest))
             self._switch_to(self.tuner.review(self.trial, settled[..., POSITION:], latest))
             travel = travel_of(latest[..., :POSITION].sum(axis=(0, 1)))
             self._switch_to(self.tuner.in_lanes(self.trial, self._sampler(), travel))
