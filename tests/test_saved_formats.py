@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,27 @@ def test_a_saved_checkpoint_resumes_towards_the_same_posterior(folder, tmp_path)
     error = np.hypot(*errors)
     assert np.all(np.abs(means[0] - means[1]) < 4 * error)
     assert np.all(error < 0.08 * runs[1].std(axis=(0, 1)))
+
+
+@pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
+def test_a_saved_run_with_events_censoring_and_covariates_opens_whole(tmp_path):
+    folder = FIXTURES / "format2" / "doses"
+    saved, tables = fit.Fitted.of(folder), {"covariates": folder / "covariates.csv"}
+    model, data = pmmh.load_model(folder / "model.toml"), folder / "data.csv"
+    assert saved.series.censored[:, 0].tolist() == [0, 1, 0, 0, 0, -1, 0, 0]
+    assert 4.3 in saved.problem.grid.times and saved.settings["screen_passing"] < 1
+
+    # The estimates that were accepted then belong to the likelihood that the fit gives now.
+    constants, rng = np.concatenate(saved.constants), np.random.default_rng(0)
+    sharp = replace(saved.estimator(rng), particles=256).estimate(constants, rng)
+    accepted = saved.stats["log_likelihood_estimate"].values.ravel()
+    assert_mean(np.exp(sharp - accepted), 1, max_standard_error=0.03, size=len(sharp) / 2)
+
+    options = {"chains": 2, "tune": 200, "draws": 150, "seed": 1, "progressbar": False}
+    path = shutil.copy(folder / "checkpoint.npz", tmp_path)
+    resumed = fit.Fitted.of(pmmh.sample(model, data, **tables, checkpoint=path, **options))
+    np.testing.assert_allclose(resumed.natural[:, :100], saved.natural, rtol=1e-12)
+    assert len(np.unique(resumed.natural[:, 100:, 0])) > 20
 
 
 @pytest.mark.parametrize("name", ["comparison.pkl", "comparison.nc"])
