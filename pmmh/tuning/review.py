@@ -16,13 +16,14 @@ from pmmh.sampling.space import Space
 from pmmh.sampling.workspace import INDEPENDENT, LOG_LIKELIHOOD, LOG_PRIOR, POSITION
 from pmmh.tuning import parallel
 from pmmh.tuning.missed_mass import needs_refining
-from pmmh.tuning.mixing import autocorrelation_time, longest_stay
+from pmmh.tuning.mixing import autocorrelation_time, longest_stay, usual_time
 from pmmh.tuning.options import Options, OverBudget
 from pmmh.tuning.pilots import MOST_REFINEMENTS, Trial, best_refined, correlation_of, measure, size
 from pmmh.tuning.selection import Selection
 
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
 _LONG_STAY = 25  # draws at one point, which are worth a look
+_HARM = 0.3  # the share by which such a stay must slow the chains
 _LUCK = 1.5  # log units by which an estimate that holds a chain exceeds any ordinary accepted one
 _MOVED, _STRETCHED = 0.7, 0.5  # in sds and in their log: how far the pilots' region may be off
 _LOWEST = 0.05  # the share of the draws whose log posterior counts as low
@@ -90,7 +91,9 @@ class Tuner:
             self.draws = draws
             return self.choose()
         record, stay = longest_stay(latest)
-        if stay < _LONG_STAY or not self._was_luck(trial, record):
+        # One stay adds its square, over the number of draws, to the autocorrelation time.
+        matters = stay**2 > _HARM * usual_time(latest[..., POSITION:]) * latest[..., 0].size
+        if stay < _LONG_STAY or not matters or not self._was_luck(trial, record):
             return trial
         self.draws, self.sticky = draws, [*self.sticky, record[POSITION:]]
         return self._steadier(trial)
@@ -132,8 +135,8 @@ class Tuner:
         estimator, options = trial.estimator, self.options
         numbers = LANES * estimator.schedule.stages * estimator.program.guide_slots
         is_free = options.particles is None and options.thin is None and not self.wary
-        is_plain = estimator.is_guided and not sampler.is_correlated
-        if not is_free or not is_plain or sampler.width > 1 or numbers > _MOST_LANE_NUMBERS:
+        may_be_plain = estimator.is_guided and not (options.rho or options.blocks)
+        if not is_free or not may_be_plain or sampler.width > 1 or numbers > _MOST_LANE_NUMBERS:
             return trial
         # How much cheaper an independent draw has to become.
         merits = travel / sampler.move_costs
@@ -144,7 +147,8 @@ class Tuner:
         least = max(of_particles, estimator.cost / LANES)
         if few > _MOST_IN_A_LANE or needed * least > estimator.cost:
             return trial
-        lanes = LaneEstimator.like(replace(estimator, particles=few), self.problem)
+        plain = replace(estimator, particles=few, sort=False)
+        lanes = LaneEstimator.like(plain, self.problem)
         points = self._points()
         found = best_refined(lanes, points, self.rng, self.threads)
         found = size(found, points, self.rng, most_work=estimator.cost, threads=self.threads)

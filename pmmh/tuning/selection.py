@@ -161,6 +161,8 @@ class Selection:
             return plain
         for rho in _RHOS if estimator.fits(np.inf, _RHOS[0]) else ():
             trial = self._sized(self._measure(estimator, rho), plain.price / 2)
+            # Its own pilot is too short to compare the points.
+            trial = replace(trial, unevenness=plain.unevenness)
             if trial.price < min(best.price, plain.price / _CLEARLY):
                 best = trial
             elif self.particles is None:
