@@ -149,10 +149,10 @@ def guided_mean(
     """
     system, dt, when = equations.system, step["dt"], (step["time"], step["covariates"])
     mean = state + dt * equations.at(state, *when).drift
-    root = equations.at(off_the_bounds(system, state), *when).root
+    root = ops.sqrt(dt) * equations.at(off_the_bounds(system, state), *when).root
     guess = guide.guess_for(root, dt, [aim.usual for aim in guide.aims])
-    w = Conditioned(guess, mean, ops.sqrt(dt) * root)
-    moved = mean + ops.sqrt(dt) * root @ w.draw(np.zeros(root.shape[1], dtype=object))
+    w = Conditioned(guess, mean, root)
+    moved = mean + root @ w.draw(np.zeros(root.shape[1], dtype=object))
     for i, (each, old) in enumerate(zip(system.states, frozen.mean, strict=True)):
         sd = ops.sqrt(abs(frozen.covariance[i, i]))
         if each.lower > -np.inf:

@@ -58,13 +58,14 @@ class Guide(NamedTuple):
         return self._with_aims(self.value, np.ones(len(self.value), dtype=object), precisions)
 
     def guess_for(self, root: np.ndarray, dt: Scalar, errors: Sequence[Scalar]) -> Guess:
-        """For a particle whose volatility has this `root`, and these variances for the aims."""
+        """For a step whose covariance has this `root`, and these variances for the aims."""
         shares = linalg.vector(ops.minimum(x * (_SHARP / dt), 1.0) for x in self.inverse_noise)
-        variances = _relative_noise(self.matrix, self.inverse_noise, root, shares * _PERSISTENCE)
+        shares = shares * _PERSISTENCE
+        variances = _relative_noise(self.matrix, self.inverse_noise, root, dt, shares)
         sds = linalg.vector(map(ops.sqrt, variances))
         value = self.centre + (self.value - self.centre) * (0.5 + 0.5 * sds)
         precisions = [
-            1 / (aim.spread * _relative_noise(aim.slopes, aim.inverse_noise, root) + error)
+            1 / (aim.spread * _relative_noise(aim.slopes, aim.inverse_noise, root, dt) + error)
             for aim, error in zip(self.aims, errors, strict=True)
         ]
         return self._with_aims(value, 2 / (sds + variances), precisions)
@@ -87,13 +88,17 @@ class Guide(NamedTuple):
         )
 
 
-def noise_along(matrix: np.ndarray, root: np.ndarray) -> Scalar:
-    """The variance that each entry of matrix @ x gains in a unit of time."""
+def noise_along(matrix: np.ndarray, root: np.ndarray, dt: Scalar = 1.0) -> Scalar:
+    """The variance that each entry of matrix @ x gains in `dt`, from noise with this `root`."""
     effect = matrix @ root
-    return (effect * effect).sum(axis=-1) + _NO_NOISE
+    return (effect * effect).sum(axis=-1) + _NO_NOISE * dt
 
 
 def _relative_noise(
-    matrix: np.ndarray, inverse_noise: Scalar, root: np.ndarray, share: Scalar = _PERSISTENCE
+    matrix: np.ndarray,
+    inverse_noise: Scalar,
+    root: np.ndarray,
+    dt: Scalar = 1.0,
+    share: Scalar = _PERSISTENCE,
 ) -> Scalar:
-    return noise_along(matrix, root) * (share * inverse_noise) + (1 - share)
+    return noise_along(matrix, root, dt) * (share * inverse_noise * (1 / dt)) + (1 - share)

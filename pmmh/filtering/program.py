@@ -182,13 +182,12 @@ class _Tracer(GuidedPorts):
         z, coin = np.split(normals, [noise_size(self.system)])
         gain = particles["gain"]
         mean = step.state + step.dt * step.drift
-        root = step.at(step.state).root
+        root = ops.sqrt(step.dt) * step.at(step.state).root
         if self.is_guided:
             errors = list(map(outliers.Aim.variance_of, self.guide.aims, particles["rung"]))
             guess: Guess | None = self.guide.guess_for(root, step.dt, errors)
         else:
             guess = guess_of(self.bridge, step, mean)
-        root = ops.sqrt(step.dt) * root
         w = Conditioned(guess, mean, root)
         drawn = pinning.Drawn(mean + root @ w.draw(z), z, 0.0)
         if pin or land:

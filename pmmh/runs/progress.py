@@ -33,8 +33,9 @@ def progress_bar(
 def describe(chosen: dict[str, Any]) -> str:
     correlation = f"{chosen['blocks']} blocks" if chosen["blocks"] else f"rho = {chosen['rho']:g}"
     thin = f", {chosen['thin']} iterations a draw" if chosen["thin"] > 1 else ""
+    particles = f"{chosen['particles']} particle{'s' * (chosen['particles'] > 1)}"
     line = (
-        f"Proposal {chosen['proposal']}, {chosen['particles']} particles (log-likelihood variance "
+        f"Proposal {chosen['proposal']}, {particles} (log-likelihood variance "
         f"{chosen['log_likelihood_variance']:.2g}), {correlation}, {chosen['move']} move, "
         f"dt = {chosen['dt']:.4g}{thin}."
     )

@@ -1,7 +1,6 @@
 """A change of each parameter's scale, to scores that are about standard normal in the posterior.
 
-Moves are made in the scores. Skew is gone there, and so is the bend of any ridge along which each
-parameter only rises or only falls, as where the data fix a product or a sum.
+Moves are made in the scores, where long tails are drawn in.
 
 A position is a rising function of its score, with a slope that is linear between knots and
 constant beyond them. The *stretch* is the log of the product of the derivatives.

@@ -34,7 +34,7 @@ _SETTLING = 2  # the window whose length is enough for a new estimator to settle
 _MOST_RETURNS = 2  # from drawing to warm-up
 _MOST_TRIED = 6000
 _LEANER = 3  # times fewer iterations make a draw of warm-up
-_LEARNT = 15  # effective draws for each parameter, after which a dear warm-up skips its last window
+_LEARNT = 8  # effective draws for each parameter, after which a dear warm-up skips its last window
 _FEWEST_TO_REVIEW = 10  # draws in a window
 _RESTARTS = 20  # tries for a new estimator to find a likelihood where a chain stands
 
@@ -194,8 +194,7 @@ class WarmUp:
             self.thin = thin_for(self._sampler(), time)
             effective = pooled[..., 0].size / autocorrelation_time(pooled[..., POSITION:])
             is_learnt = effective > _LEARNT * (len(self.tuner.space.priors) + 2)
-            is_steady = self.trial.estimator is sampler.estimator
-            if self.window == _LAST and is_learnt and is_steady and not is_cheap(sampler):
+            if self.window == _LAST and is_learnt and not is_cheap(sampler):
                 self.lengths[_LAST] = 0
 
     def _switch_to(self, trial: Trial) -> None:
