@@ -5,21 +5,20 @@ given all the data. Its curvature errs on the flat side, which keeps the weights
 """
 
 import numpy as np
-import sympy
 
+from pmmh.bridges.anchors import is_anchored, near_anchor
 from pmmh.bridges.conditioning import Conditioned
 from pmmh.bridges.guided import Guide
 from pmmh.bridges.outliers import Aim, heavy_tailed
 from pmmh.bridges.pinning import blocks_guide
 from pmmh.bridges.predictors import is_gaussian, log_density_of, predictors_of
-from pmmh.bridges.sites import Axis, Belief, axes_of, fit_sites, off_the_bounds
-from pmmh.bridges.target import linearise
+from pmmh.bridges.sites import Belief, axes_of, fit_sites, off_the_bounds
+from pmmh.bridges.target import is_linear, linearise
 from pmmh.bridges.volatility import noise_slopes
 from pmmh.compiler import linalg, ops
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.jumps import after_row, after_row_jacobian
 from pmmh.compiler.ports import Port
-from pmmh.compiler.trace import Scalar
 
 # In sds. A larger push on one step shows a reference that does not suit these parameters.
 _LARGEST_PUSH = 4.0
@@ -75,18 +74,21 @@ def before_row(
     system = equations.system
     state = off_the_bounds(system, reference.mean)
     point = equations.at(state, row["time"], row["covariates"])
-    stand_ins = linearise(equations, row, state, soft=True)
     parts, aims = [], []
     for observation, anchor in zip(system.observations, anchors, strict=True):
+        axes, centre = [], reference.mean
+        if is_anchored(observation, system):
+            predictors = predictors_of(observation, system)
+            axes = axes_of([point.gradient(x) for x in predictors], reference.covariance)
+            centre = near_anchor(equations, row, predictors[0], anchor, axes[0], centre)
         if is_gaussian(observation, system):
-            y = stand_ins.part([system.columns.index(name) for name in observation.columns])
+            y = linearise(equations, row, off_the_bounds(system, centre), soft=True)
+            y = y.part([system.columns.index(name) for name in observation.columns])
             parts += [linalg.factorise(y.covariance).whiten(np.column_stack([y.matrix, y.value]))]
             continue
-        predictors = predictors_of(observation, system)
-        axes = axes_of([point.gradient(x) for x in predictors], reference.covariance)
-        centre = reference.mean
-        if axes:
-            centre = _near_anchor(equations, row, predictors[0], anchor, axes[0], centre)
+        if axes and not is_linear(predictors[0], system):  # its direction may have turned
+            there = equations.at(off_the_bounds(system, centre), row["time"], row["covariates"])
+            axes = axes_of([there.gradient(x) for x in predictors], reference.covariance)
         sites = fit_sites(log_density_of(observation, equations, row), axes, centre)
         if observation in heavy_tailed(system):  # an aim takes the place of its location's site
             i, sites = system.columns.index(observation.columns[0]), sites[1:]
@@ -102,29 +104,6 @@ def before_row(
     parts += [linalg.vector([*tilt, peak * peak + tilt @ point.state]) * (1 / peak)]
     rows = linalg.triangularise(np.vstack(parts), len(state))
     return _guide_from(rows, 0 * tilt, aims, reference)
-
-
-def _near_anchor(
-    equations: Equations,
-    row: Port,
-    predictor: sympy.Expr,
-    anchor: Scalar,
-    axis: Axis,
-    state: np.ndarray,
-) -> np.ndarray:
-    """Move `state` along the axis until the predictor is within about an sd of its anchor.
-
-    The data hold a predictor in place whatever the parameters do to the path. A site that was
-    fitted far from there would point the way only a little further.
-    """
-    point = equations.at(state, row["time"], row["covariates"])
-    value, sd = point.evaluate(predictor), point.gradient(predictor) @ axis.move
-    gap = anchor - value
-    gap = gap - ops.maximum(ops.minimum(gap, sd), -sd)
-    move = gap / sd * axis.move
-    gained = equations.at(state + move, row["time"], row["covariates"]).evaluate(predictor) - value
-    move = move * ops.minimum(gap / gained, 1.0)  # a curved predictor may overshoot
-    return state + ops.choose(gap * gained > 0, move, 0.0)
 
 
 def _moved(aim: Aim, matrix: np.ndarray, offset: np.ndarray) -> Aim:

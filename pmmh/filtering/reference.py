@@ -8,7 +8,8 @@ in turns. The result is frozen, and only ever shapes a proposal.
 import numpy as np
 import sympy
 
-from pmmh.bridges.predictors import is_gaussian, predictors_of
+from pmmh.bridges.anchors import is_anchored
+from pmmh.bridges.predictors import predictors_of
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.native import entry_point
@@ -89,10 +90,9 @@ def _anchor(reference: np.ndarray, problem: Problem, constants: np.ndarray) -> N
         reference[stages].T[slots["mean"]], rows.T[row["time"]], rows.T[row["covariates"]]
     )
     for observation, slot in zip(system.observations, slots["anchors"], strict=True):
-        if not is_gaussian(observation, system):
-            for predictor in predictors_of(observation, system)[:1]:
-                with np.errstate(all="ignore"):
-                    reference[stages, slot] = point.evaluate(predictor)
+        if is_anchored(observation, system):
+            with np.errstate(all="ignore"):
+                reference[stages, slot] = point.evaluate(predictors_of(observation, system)[0])
 
 
 def _moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ from pmmh.runs.termination import deferring_sigterm
 from pmmh.sampling.driver import Pool, run_chains
 from pmmh.sampling.workspace import POSITION
 from pmmh.tuning.options import Options
-from pmmh.tuning.thinning import USUAL_DRAWS, Shortfall, next_thin, shortfall, thinned
+from pmmh.tuning.thinning import USUAL_DRAWS, Shortfall, shortfall, with_room
 from pmmh.tuning.warmup import WarmChains, WarmUp
 
 
@@ -199,9 +199,8 @@ class _Run:
 
 
 def _thin_further(warm: WarmChains) -> None:
-    sampler = replace(warm.sampler, thin=next_thin(warm.sampler))
-    chains = [thinned(each, warm.sampler.thin / sampler.thin) for each in warm.chains]
-    chosen = warm.chosen | {"thin": sampler.thin}
+    chains, thin = with_room(warm.chains)
+    sampler, chosen = replace(warm.sampler, thin=thin), warm.chosen | {"thin": thin}
     vars(warm).update(sampler=sampler, chains=chains, chosen=chosen)  # at once, in case of Ctrl-C
 
 

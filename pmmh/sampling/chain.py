@@ -129,12 +129,16 @@ def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
         stream = stream._replace(window=buffer(len(normals)))
     records, tried = np.zeros((draws, len(record))), np.zeros((draws, 1 + size))
     candidates = Candidates(
-        _points(space, 1),
-        np.zeros((width, size)),
-        np.zeros(width, dtype=np.int64),
-        *np.zeros((5, LANES)),
-        np.append(np.zeros(size), space.fixed),
-        Queue.empty(size),
+        points=_points(space, 1),
+        scores=np.zeros((width, size)),
+        kinds=np.zeros(width, dtype=np.int64),
+        log_ratios=np.zeros(LANES),
+        log_likelihoods=np.zeros(LANES),
+        invalid=np.zeros(LANES),
+        log_uniforms=np.zeros(LANES),
+        approximations=np.zeros(LANES),
+        constants=np.append(np.zeros(size), space.fixed),
+        queue=Queue.empty(size),
     )
     scratch = np.zeros(size), np.zeros(3), np.zeros(size)
     walker = Walker(record, normals, *scratch, sampler.rho, sampler.blocks, sampler.thin)

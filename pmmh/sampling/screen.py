@@ -50,7 +50,9 @@ class Queue(NamedTuple):
 
     @classmethod
     def empty(cls, size: int) -> "Queue":
-        return cls(np.zeros((LANES, size)), *np.zeros((2, LANES)), np.zeros(1, dtype=np.int64))
+        return cls(
+            np.zeros((LANES, size)), np.zeros(LANES), np.zeros(LANES), np.zeros(1, dtype=np.int64)
+        )
 
 
 @native

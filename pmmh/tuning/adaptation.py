@@ -210,8 +210,8 @@ class Adaptation:
             return Screen.none()
         mixture = self._mixture(*_SCREENED)
         records = records[:: len(records) // _MOST_WEIGHED + 1]
-        fresh = self.warp.positions(mixture.draw(_MOST_WEIGHED // 2, rng))[0]
-        draws, fresh = (self._weighed(sampler, mixture, x) for x in (records[:, POSITION:], fresh))
+        tries = self.warp.positions(mixture.draw(_MOST_WEIGHED // 2, rng))[0]
+        draws, fresh = (self._weighed(sampler, mixture, x) for x in (records[:, POSITION:], tries))
         survey = self._surveyed(records)
         unscreened = survey.log_weights(self._mixture(self.degrees, self.wide))
         weights = survey.log_weights(mixture), unscreened

@@ -3,9 +3,6 @@
 A proposal that keeps to one mode of the latent path has a small variance all the same. Only its
 level gives it away: the log of an unbiased estimate is on average at or below the truth, so a
 control whose logs are clearly higher has found more.
-
-A guide may also fail at some parameters alone. The chains then never go there, so it shows only in
-the proposals that they rejected.
 """
 
 from concurrent.futures import Executor
@@ -17,9 +14,8 @@ from pmmh.bridges import BUILT_IN
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
-from pmmh.sampling.space import Space
 from pmmh.tuning import parallel
-from pmmh.tuning.pilots import MOST_REFINEMENTS, USABLE, Trial, log_mean
+from pmmh.tuning.pilots import USABLE, Trial, log_mean
 
 CONTROL_WORK = 2e8  # for a first look
 _RUNS = 12  # in a first look, and five times as many in a second
@@ -29,8 +25,6 @@ _BY_LUCK = (
     1000  # an unbiased estimate is this many times too large with at most that small a chance
 )
 _SHARP = -1.0  # a control whose median gap is above this could have told
-_SECOND_LOOKS = 32  # at rejected proposals
-_WRONGLY, _FEWEST_WRONGED = 5.0, 2  # log units too low, and the proposals that must have been
 
 
 def sharper_control(
@@ -68,29 +62,6 @@ def sharper_control(
         if np.median(gaps) > _SHARP:
             break
     return None
-
-
-def needs_refining(
-    estimator: Estimator,
-    space: Space,
-    tried: np.ndarray,
-    least: float,
-    rng: np.random.Generator,
-    threads: Executor | None,
-) -> bool:
-    """Whether the best guide lifts proposals from far below the chains' `least` log posterior.
-
-    `tried` are the proposals, as in a `Piece`.
-    """
-    if not estimator.is_guided or estimator.refinements >= MOST_REFINEMENTS:
-        return False
-    rejected = tried[np.isfinite(tried[:, 0]) & (tried[:, 0] < least - _WRONGLY)]
-    if len(rejected) < _FEWEST_WRONGED:
-        return False
-    constants, log_priors = space.evaluate(rng.permutation(rejected)[:_SECOND_LOOKS, 1:])
-    refined = replace(estimator, refinements=MOST_REFINEMENTS)
-    heights = log_priors + parallel.estimates(refined, constants, rng, threads)
-    return np.count_nonzero(heights > least) >= _FEWEST_WRONGED
 
 
 def _standard_score(gaps: np.ndarray) -> float:

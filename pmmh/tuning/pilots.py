@@ -28,7 +28,7 @@ _ENOUGH_TO_TELL = 500  # particles, that a zero likelihood is not for lack of th
 _MOST_LEFT = 12  # times less variance than a plain chain's: warm-up must carry the normals that far
 _SIZES = 1.25 ** np.arange(-6, 11)  # that one pilot may speak for, as multiples of its own
 _TRUSTED = 1.6  # the factor by which a size may differ from a measured one, and stand
-MOST_REFINEMENTS = 3
+MOST_REFINEMENTS = 3  # that pilots try
 _BEYOND_CHANCE = 0.75  # the ratio of two pilots' prices at which the lower is believed
 _EVEN_ENOUGH, _FAILING = 0.5, 2.0  # variances at the worst point, with a group of particles
 

@@ -15,10 +15,10 @@ from pmmh.sampling.chain import Sampler
 from pmmh.sampling.space import Space
 from pmmh.sampling.workspace import INDEPENDENT, LOG_LIKELIHOOD, LOG_PRIOR, POSITION
 from pmmh.tuning import parallel
-from pmmh.tuning.missed_mass import needs_refining
 from pmmh.tuning.mixing import autocorrelation_time, longest_stay, usual_time
 from pmmh.tuning.options import Options, OverBudget
-from pmmh.tuning.pilots import MOST_REFINEMENTS, Trial, best_refined, correlation_of, measure, size
+from pmmh.tuning.pilots import Trial, best_refined, correlation_of, measure, size
+from pmmh.tuning.second_look import refinements_needed
 from pmmh.tuning.selection import Selection
 
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
@@ -98,13 +98,16 @@ class Tuner:
         self.draws, self.sticky = draws, [*self.sticky, record[POSITION:]]
         return self._steadier(trial)
 
-    def refined(self, trial: Trial, tried: np.ndarray, latest: np.ndarray) -> Trial:
+    def refined(
+        self, trial: Trial, sampler: Sampler, tried: np.ndarray, latest: np.ndarray
+    ) -> Trial:
         """`trial` with more refinements, if its guide has kept the chains out of some place."""
-        least = np.quantile(latest[..., LOG_LIKELIHOOD] + latest[..., LOG_PRIOR], _LOWEST)
-        if not needs_refining(trial.estimator, self.space, tried, least, self.rng, self.threads):
+        low = np.quantile(latest[..., LOG_LIKELIHOOD] + latest[..., LOG_PRIOR], _LOWEST)
+        needed = refinements_needed(sampler, tried, low, self.rng, self.threads)
+        if needed <= trial.estimator.refinements:
             return trial
-        self.refinements = MOST_REFINEMENTS if trial.estimator.refinements else 1
-        return replace(trial, estimator=replace(trial.estimator, refinements=self.refinements))
+        self.refinements = needed
+        return replace(trial, estimator=replace(trial.estimator, refinements=needed))
 
     def _was_luck(self, trial: Trial, record: np.ndarray) -> bool:
         """Whether an estimate was far too high. If not, it is the moves that stick."""

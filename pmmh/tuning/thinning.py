@@ -1,8 +1,8 @@
 """How many iterations make a draw: enough for the default run to end healthy, and few more.
 
-Warm-up makes a guess on the lean side. If the first `USUAL_DRAWS` then fall short, they are thinned
-further and the chains go on at that thinning, so no work is lost. If they fall far short, the
-chains have met something that warm-up did not, and it takes over again.
+Warm-up makes a guess on the lean side. If the first `USUAL_DRAWS` then fall short, some are thinned
+out and the chains run on to replace them, so no work is lost. If they fall far short, the chains
+have met something that warm-up did not, and it takes over again.
 """
 
 from dataclasses import replace
@@ -12,14 +12,14 @@ import numpy as np
 
 from pmmh.sampling.chain import Sampler
 from pmmh.sampling.driver import Chain
-from pmmh.sampling.workspace import POSITION, ZERO_LIKELIHOOD
+from pmmh.sampling.workspace import POSITION, SUCCESSES, TRIES, ZERO_LIKELIHOOD
 from pmmh.tuning.mixing import mixing
 
 USUAL_DRAWS = 1000
-# Draws an effective one. R-hat needs about 1,300 of those to stay under 1.01.
-_ENOUGH = 3.5
+# Draws an effective one. R-hat needs about 1,000 of those to stay under 1.01.
+_ENOUGH = 4.2
 _TOO_FEW_TO_GO_ON = 250  # effective draws
-_GROWTH = 1.5  # of the thinning, each time that the draws fall short
+_GROWTH = 1.5  # of the iterations, each time that the draws fall short
 _PLENTY = 2.5  # where draws are cheap. More thinning than that throws much of the work away
 _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the default run
 _FREE = 5e4  # work that any draw may have, in warm-up too. It finds tails that fewer tries miss
@@ -43,7 +43,7 @@ def least_thin(sampler: Sampler) -> int:
 def thin_for(sampler: Sampler, time: float) -> int:
     """For a chain whose autocorrelation `time` is this many iterations."""
     cheap = min(_CHEAP // replace(sampler, thin=1).cost, np.ceil(time / _PLENTY))
-    return int(min(max(np.ceil(time / _ENOUGH), cheap, least_thin(sampler)), most_thin(sampler)))
+    return int(min(max(round(time / _ENOUGH), cheap, least_thin(sampler)), most_thin(sampler)))
 
 
 class Shortfall(Enum):
@@ -55,19 +55,29 @@ class Shortfall(Enum):
 def shortfall(sampler: Sampler, chains: list[Chain]) -> Shortfall:
     """Of chains with `USUAL_DRAWS` each."""
     found = mixing(np.array([chain.records[:, POSITION:] for chain in chains]))
-    if found.is_healthy or next_thin(sampler) > most_thin(sampler):
+    if found.is_healthy or _next_thin(chains[0]) > most_thin(sampler):
         return Shortfall.NONE
     return Shortfall.SLIGHT if found.ess.min() > _TOO_FEW_TO_GO_ON else Shortfall.SEVERE
 
 
-def next_thin(sampler: Sampler) -> int:
-    return int(np.ceil(_GROWTH * sampler.thin))
+def _next_thin(chain: Chain) -> int:
+    return int(np.ceil(_GROWTH * _iterations(chain) / chain.draws))
 
 
-def thinned(chain: Chain, share: float) -> Chain:
-    """This `share` of the draws, as evenly spaced as can be, and ending with the last."""
-    records = chain.records
-    ends = np.linspace(0, len(records), int(share * len(records)) + 1).round().astype(int)
+def _iterations(chain: Chain) -> float:
+    return chain.records[:, TRIES:SUCCESSES].sum()
+
+
+def with_room(chains: list[Chain]) -> tuple[list[Chain], int]:
+    """The chains with fewer draws, and the thinning at which they are to make up the number."""
+    first, thin = chains[0], _next_thin(chains[0])
+    kept = first.draws - round((_GROWTH - 1) * _iterations(first) / thin)
+    return [_thinned(each, kept) for each in chains], thin
+
+
+def _thinned(chain: Chain, draws: int) -> Chain:
+    """They are as evenly spaced as can be, and end with the last."""
+    records, ends = chain.records, np.linspace(0, chain.draws, draws + 1).round().astype(int)
     kept, counts = records[ends[1:] - 1], slice(ZERO_LIKELIHOOD, POSITION)
     kept[:, counts] = np.add.reduceat(records[:, counts], ends[:-1])
-    return replace(chain, pieces=(kept,), draws=len(kept), tried=None)
+    return Chain(chain.state.at_next_pass(), (kept,), draws, chain.seconds)
