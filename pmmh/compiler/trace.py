@@ -22,6 +22,10 @@ _FOLDS: dict[str, Any] = {
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq"}
 _COMPARISONS = {"lt", "le", "eq"}
 
+# For functions that trace. Formulas work out both sides of a choice, and what is known beforehand
+# is worked out by NumPy. As in a kernel, a NaN on the side that is not taken is no fault.
+quiet_arithmetic = np.errstate(all="ignore")
+
 
 class Graph:
     """The operations of one kernel. An operation that is asked for twice is recorded once."""

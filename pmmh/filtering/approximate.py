@@ -16,7 +16,7 @@ from pmmh.compiler.jumps import after_row, after_row_jacobian
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.native import entry_point, native, run
 from pmmh.compiler.ports import LANES, Layout, Port, buffer, from_lanes, to_lanes
-from pmmh.compiler.trace import Graph
+from pmmh.compiler.trace import Graph, quiet_arithmetic
 from pmmh.filtering.assimilation import assimilate
 from pmmh.filtering.guide_kernels import constants_layout
 from pmmh.filtering.hidden_noise import given_the_move, hidden_noises
@@ -95,6 +95,7 @@ def _jump(system: System) -> Kernel:
 
 
 @functools.lru_cache(maxsize=32)
+@quiet_arithmetic
 def _kernels(system: System, pinned: tuple[int, ...]) -> tuple[Kernel, ...]:
     return _begin(system, pinned), _predict(system), _update(system), _jump(system)
 

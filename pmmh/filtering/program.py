@@ -15,7 +15,7 @@ from pmmh.compiler.equations import noise_size
 from pmmh.compiler.jumps import after_row
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.ports import Layout, Port
-from pmmh.compiler.trace import Graph, is_constant
+from pmmh.compiler.trace import Graph, is_constant, quiet_arithmetic
 from pmmh.filtering.guide_kernels import GuidedPorts, follow, guide_layout, look_back
 from pmmh.filtering.initial import InitialState, random_states
 from pmmh.filtering.problem import Problem, step_layout
@@ -65,6 +65,7 @@ def program_for(problem: Problem, bridge: Bridge, *, lanes: bool = False) -> Pro
     )
 
 
+@quiet_arithmetic
 def _trace(
     system: System, bridge: Bridge, pinned: tuple[int, ...], bounds: bool, lanes: bool
 ) -> Program:

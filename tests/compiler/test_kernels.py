@@ -127,3 +127,13 @@ def test_a_failed_write_leaves_nothing_behind(tmp_path, monkeypatch):
     cache.write("key", b"code")
     assert cache.read("key") is None
     assert [file.name for file in (tmp_path / "kernels").iterdir()] == ["key"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("mean", ["where(x > 0, 3, 1)", "1 + floor(abs(x))", "2 + sign(x)"])
+def test_tracing_an_observation_without_slope_is_quiet(mean):
+    model = pmmh.Model(
+        t0=0, states={"x": 0}, equations={"dx": "dW"}, observations={"y": f"Poisson({mean})"}
+    )
+    data = pd.DataFrame({"time": [1], "y": [2]})
+    assert np.isfinite(pmmh.log_likelihood(model, data, {}, proposal="guided", seed=1))
