@@ -26,9 +26,13 @@ def _changes(
         state, slopes = linalg.vector(state), linalg.identity(len(state))
         for i, each in enumerate(system.states):
             if (change := event.changes.get(each.name)) is not None:
-                value = ops.clip(point.evaluate(change), each.lower, each.upper)
+                wanted = point.evaluate(change)
+                value = ops.clip(wanted, each.lower, each.upper)
                 state[i] = ops.where(fires, value, state[i])
-                for j, slope in enumerate(point.gradient(change)):
+                gradient = point.gradient(change)
+                if value is not wanted:  # one that is stopped by a bound forgets where it came from
+                    gradient = ops.choose(value == wanted, gradient, 0.0)
+                for j, slope in enumerate(gradient):
                     slopes[i, j] = ops.where(fires & (abs(slope) < np.inf), slope, slopes[i, j])
         yield state, slopes
 

@@ -32,6 +32,9 @@ _HINDSIGHT = 0.9
 # Ridges in the regression for a tilt: a share of each state's variance, and of its distance from
 # its bound. The second leaves alone a state that varies too little to feel a bound.
 _RIDGE, _ROOM = 0.2, 0.15
+# The least room, as a share of the state. Where an event has put all the particles on a bound, they
+# differ from their mean by rounding alone, and a regression on that gives any slope at all.
+_LEAST_ROOM = 1e-5
 
 
 def first_reference(problem: Problem, constants: np.ndarray) -> np.ndarray:
@@ -127,6 +130,7 @@ def _tilts(f: Filter, system: System, beginnings: np.ndarray) -> np.ndarray:
     states = from_lanes(f.recording.states[beginnings], count)[..., bounded]
     means, distances, covariances = _moments(states, np.where(resampled, 1.0, weights[:-1]))
     room = np.minimum(np.abs(means - lower[bounded]), np.abs(upper[bounded] - means))
+    room = np.maximum(room, _LEAST_ROOM * np.abs(means))
     i = np.arange(len(bounded))
     covariances[:, i, i] += _RIDGE * covariances[:, i, i] + (_ROOM * room) ** 2 + 1e-200
     shifts = distances.swapaxes(1, 2) @ weights[1:, :, None]

@@ -164,3 +164,32 @@ def test_a_bridge_crosses_events_to_a_censored_value():
     mean = 2.5 - 1.25 / sd * stats.norm.pdf(edge) / stats.norm.cdf(edge)
     assert_mean(weights * (bridges.paths.values[:, -1, 0] - mean), 0, max_standard_error=0.005)
     assert bridges.relative_ess == pytest.approx(weights.mean() ** 2 / np.mean(weights**2))
+
+
+@pytest.mark.parametrize("change", [1.0, -3.0], ids=["fills", "empties"])
+def test_the_guide_crosses_an_event_that_ends_on_a_bound(change):
+    """There the noise stops, and the particles differ by rounding alone."""
+    model = pmmh.Model(
+        t0=0,
+        dt=0.25,
+        states={"x": {"initial": 0.7, "min": 0, "max": 1.5}},
+        equations={"dx": "sin(2 * x) * dt + 0.59 * sqrt(x * (1.5 - x)) * dW"},
+        events={"jump": {"at": 0.375, "set": {"x": f"x + {change}"}}},
+        observations={"y": "Normal(x, 0.9)"},
+    )
+    rng = np.random.default_rng(1)
+
+    def step(x, dt):
+        inside = np.clip(x, 0, 1.5)
+        noise = 0.59 * np.sqrt(inside * (1.5 - inside) * dt) * rng.standard_normal(len(x))
+        return x + np.sin(2 * inside) * dt + noise
+
+    first = step(np.full(400_000, 0.7), 0.25)
+    last = step(np.clip(np.clip(step(first, 0.125), 0, 1.5) + change, 0, 1.5), 0.125)
+    weights = stats.norm.pdf([[1], [-0.97]], np.clip([first, last], 0, 1.5), 0.9).prod(axis=0)
+    data = pd.DataFrame({"time": [0.25, 0.5], "y": [1, -0.97]})
+    estimates = pmmh.log_likelihood(
+        model, data, {}, proposal="guided", particles=64, replicates=100, seed=1
+    )
+    known_to = 4 * stats.sem(weights) / weights.mean()
+    assert_unbiased(estimates, np.log(weights.mean()), 0.002, known_to=known_to)
