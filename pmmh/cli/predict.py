@@ -18,7 +18,8 @@ from pmmh.analysis.prediction.times import (
 from pmmh.arguments import seed_number
 from pmmh.cli import inputs, outputs
 from pmmh.cli.console import say
-from pmmh.cli.times import read_times, steps_within
+from pmmh.cli.times import calendar_steps, read_times, steps_within, whole_months
+from pmmh.data.discrete import slack_of
 from pmmh.runs.fit import Fitted, load_fit
 from pmmh.runs.netcdf import save_netcdf
 
@@ -30,9 +31,8 @@ def run(given: Namespace) -> None:
     fit = load_fit(given.fit)
     fitted, covariates = Fitted.of(fit), inputs.covariates_of(given)
     if given.times is not None:
-        times = np.unique(
-            fitted.series.clock.to_numbers(read_times(given.times, fitted.system.time_unit))
-        )
+        asked = read_times(given.times, fitted.system.time_unit, fitted.system.discrete)
+        times = np.unique(fitted.series.clock.to_numbers(asked))
     else:
         times = _times_until(fitted, given.until)
     draws, csv, figure = (given.out / f"prediction.{kind}" for kind in ("nc", "csv", "png"))
@@ -75,6 +75,12 @@ def _times_until(fitted: Fitted, until: str | None) -> np.ndarray:
     ahead = last + steps_within(max(end - last, 0), spacing, f"--until {until}")
     if end - ahead[-1] > max(1e-6 * spacing, fitted.problem.grid.timeline.tolerance):
         ahead = np.append(ahead, ahead[-1] + spacing if needs_whole_intervals(fitted) else end)
+    if fitted.system.discrete and clock.origin and (months := whole_months(spacing, clock.unit)):
+        # A twelfth of a year after 1 January is still in January, and stands for 1 February.
+        start = pd.Timestamp(clock.to_labels(times)[-1])
+        dates = clock.to_numbers(calendar_steps(start, months, len(ahead)))
+        is_near = np.abs(dates - ahead) <= slack_of(fitted.system, series)
+        ahead = np.where(is_near, dates, ahead)
     return np.append(times, ahead[1:])
 
 

@@ -21,7 +21,7 @@ def run(given: Namespace) -> None:
             f"{system.source} needs a value for each free parameter. Add: "
             f"--set {' '.join(f'{name}=VALUE' for name in system.priors)}"
         )
-    times = read_times(given.times, system.time_unit).sort_values()
+    times = read_times(given.times, system.time_unit, system.discrete).sort_values()
     covariates = inputs.covariates_of(given)
     # A pipe or a device, such as /dev/stdout, is written to and never replaced.
     is_stream = given.out is None or given.out.is_fifo() or given.out.is_char_device()

@@ -11,11 +11,15 @@ from pmmh.data.files.dates import parse_times
 from pmmh.model.dates import TIME_UNITS
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_MOST_MONTHS = 1200  # in a step that follows the calendar
 _RANGES = [rf"({end}):({end})(?::({_NUMBER}))?" for end in (_NUMBER, r"\d{4}-\d\d-\d\d")]
 
 
-def read_times(text: str, unit: str) -> pd.Index:
-    """A range, whose step is in the model's `unit` and is 1 unless given, or a list."""
+def read_times(text: str, unit: str, discrete: bool = False) -> pd.Index:
+    """A range, whose step is in the model's `unit` and is 1 unless given, or a list.
+
+    In a `discrete` model, a step of whole months follows the calendar.
+    """
     match = next(filter(None, (re.fullmatch(form, text.strip()) for form in _RANGES)), None)
     try:
         if match is None:
@@ -30,6 +34,9 @@ def read_times(text: str, unit: str) -> pd.Index:
     if span < 0 or not 0 < step < math.inf:
         raise ValueError(f"--times {text}: give START:END:STEP, rising by a positive STEP.")
     offsets = steps_within(span, step, f"--times {text}")
+    if is_date and discrete and (months := whole_months(step, unit)):
+        dates = calendar_steps(start, months, len(offsets) + 1)
+        return dates[dates <= end]
     if is_date:
         return start + pd.to_timedelta(offsets * TIME_UNITS[unit].total_seconds(), "s").round("us")
     # Three steps of 0.1 are to be written 0.3.
@@ -43,3 +50,14 @@ def steps_within(span: float, step: float, what: str) -> np.ndarray:
             f"{what} asks for {span / step:.3g} times, and the limit is {limits.STEPS:,}."
         )
     return step * np.arange(int(span / step + 1e-9) + 1)
+
+
+def whole_months(step: float, unit: str) -> int:
+    """The months in a step, or 0 if they are not a whole number."""
+    months = step * (TIME_UNITS[unit] / TIME_UNITS["month"])
+    return round(months) if months < _MOST_MONTHS and math.isclose(months, round(months)) else 0
+
+
+def calendar_steps(start: pd.Timestamp, months: int, count: int) -> pd.DatetimeIndex:
+    """`start` and the same day of later months, or the last day of those that are too short."""
+    return pd.DatetimeIndex([start + pd.DateOffset(months=months * k) for k in range(count)])

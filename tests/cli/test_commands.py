@@ -270,3 +270,28 @@ def test_check_gives_doubts_in_its_result_too(pmmh_command):
     status, out, err = pmmh_command("check m.toml y.csv --covariates inputs.csv --dt 0.5")
     assert status == 0 and "1 of them censored" in out and 'column "rain" of inputs.csv' in out
     assert len(err.splitlines()) == 2 and all(line in out for line in err.splitlines())
+
+
+MONTHLY = """
+t0 = 2019-01-01
+time_unit = "month"
+dt = 1
+discrete = true
+states = { x = 0 }
+parameters = { a = "Normal(1, 0.1)" }
+equations = { dx = "a * dt" }
+observations = { y = "Normal(x, 0.01)" }
+"""
+
+
+def test_a_discrete_models_months_follow_the_calendar(pmmh_command):
+    Path("m.toml").write_text(MONTHLY)
+    months = pd.date_range("2019-02-01", "2020-06-01", freq="MS")
+    pmmh_command("simulate m.toml --set a=1 --times 2019-02-01:2019-12-01 --seed 1 --out m.csv")
+    assert list(pmmh.read_data("m.csv")["time"]) == list(months[:11])
+    pmmh_command("fit m.toml m.csv --out o --draws 50 --tune 50 --cores 1 --seed 1 --quiet")
+    assert pmmh_command("predict o --until 2020-06-01 --draws 5 --out o --seed 1").status == 0
+    table = pd.read_csv("o/prediction.csv", parse_dates=["time"]).query("name == 'x'")
+    assert list(table["time"]) == list(months)
+    # The posterior sd of a is 0.01 / sqrt(1² + ... + 11²).
+    np.testing.assert_allclose(table["mean"], np.arange(1, 18), rtol=4 * 0.01 / np.sqrt(506))

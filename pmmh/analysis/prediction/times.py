@@ -46,7 +46,8 @@ def plotting_times(fitted: Fitted, until: object = None) -> np.ndarray:
         )
     knots, spacing = np.union1d(t0, series.times), usual_spacing(fitted)
     if needs_whole_intervals(fitted):
-        count = min(np.ceil((end - last) / spacing - 1e-9), limits.STEPS)
+        span = time_seen(fitted.system, series, np.array([end]))[0] - last_time(fitted)
+        count = min(np.ceil(span / spacing - 1e-9), limits.STEPS)
         ahead = last_time(fitted) + spacing * np.arange(1, count + 1)
     else:
         ahead = np.linspace(last, end, int(_TIMES * (end - last) / (end - t0 or 1)) + 2)
