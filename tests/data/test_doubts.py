@@ -95,6 +95,22 @@ def test_a_guessed_decimal_mark(doubts, save):
     assert doubt.kind == "decimal-mark" and "--decimal" in doubt.advice
 
 
+@pytest.mark.parametrize(
+    ("content", "is_doubted"),
+    [
+        ("t;y\n1;6,391\n2;<0.5", True),
+        ("t\ty\n1\t6,391\n2\t<0.5", True),
+        ("t;y;z\n1;6,391;0.5\n2;3,327;1", True),
+        ("t;y\n1;6,391\n2;<0,5", False),
+        ("t;y\n1;6,391\n2;12.5\n3;<0.5", False),
+        ('t,y,z\n1,"6,391",0.5\n2,<0.5,1', False),
+    ],
+)
+def test_commas_taken_for_thousands_on_weak_evidence(content, is_doubted, doubts, save):
+    found = doubts(save(content), observations={"y": "Normal(x, 1)"})
+    assert [doubt.kind for doubt in found] == ["decimal-mark"] * is_doubted
+
+
 @pytest.mark.parametrize(("times", "words"), [([1900, 1901], "calendar"), ([43891, 43898], "far")])
 def test_a_start_far_before_the_data(times, words, doubts):
     (doubt,) = doubts(counts(times), observations={"y": "Normal(x, 1)"})

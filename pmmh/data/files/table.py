@@ -75,7 +75,32 @@ class Table:
         return self.numbers(column), np.zeros(len(raw), dtype=np.int8)
 
     def _parse(self, raw: list[Any], column: int) -> np.ndarray:
-        return cells.to_numbers(raw, self.decimal or self._decimal(raw, column), self.place(column))
+        decimal = self.decimal or self._decimal(raw, column)
+        numbers = cells.to_numbers(raw, decimal, self.place(column))
+        if self.decimal is None and decimal == ".":
+            self._doubt_thousands(raw, column)
+        return numbers
+
+    def _doubt_thousands(self, raw: list[Any], column: int) -> None:
+        """A spreadsheet writes numbers with its own mark, and text such as `<0.5` as it was typed.
+
+        So a point in a limit says little about `1,234`. Nor does one in another column where there
+        are semicolons, which go with a decimal comma.
+        """
+        row = cells.first_with(",", raw)
+        if row is None or cells.decimal_marks(self.columns[column]):
+            return
+        if self.semicolons or not self._marks:
+            text = raw[row].strip()
+            doubt = (
+                f"{self.place(column)(row)}: {quote(text)} could be {text.replace(',', '')} or "
+                f"{text.replace(',', '.')}, and the other numbers do not settle it."
+            )
+            advice = (
+                'It is read as the first. If that is right, pass decimal="." (--decimal). '
+                "If not, write the same decimal mark throughout the table."
+            )
+            self.doubts.append(Doubt("decimal-mark", doubt, advice))
 
     @cached_property
     def _marks(self) -> set[str]:
