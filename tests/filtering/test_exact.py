@@ -63,11 +63,15 @@ def test_the_last_noise_may_come_before_an_earlier_row(values, name):
 
 @pytest.mark.parametrize("name", ["mdb", "guided"])
 def test_a_series_that_often_touches_zero(name):
-    """The reference is from quadrature on a fine grid. Without those paths it is -9.18."""
+    """Without those paths it is -9.18.
+
+    Quadrature gives -2.653, -2.625 and -2.609 with cells of 1e-3, 2.5e-4 and 1e-4 near zero. Its
+    error falls as the root of that width, and the reference is the limit.
+    """
     data = pd.read_csv(Path(__file__).parent / "cir_near_zero.csv")
     params = {"kappa": 1, "mu": 0.5, "sigma": 1.5}
     estimates = estimates_of(pmmh.load_model("cir"), data, name, params, 2048, 100)
-    assert_unbiased(estimates, -2.65, 0.05, known_to=0.02)
+    assert_unbiased(estimates, -2.58, 0.05, known_to=0.02)
 
 
 def test_growth_that_overshoots_its_capacity_and_stops(proposal):
