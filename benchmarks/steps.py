@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 import pmmh
 from benchmarks.measuring import pinned, print_table, seconds_per_filter
 from benchmarks.peers.client import start
-from benchmarks.peers.environments import REQUIREMENTS
+from benchmarks.peers.comparison import PARTICLE_PEERS
 from benchmarks.peers.tuning import task_for
 from benchmarks.workloads import SD10_LOG_LIKELIHOOD, TRUE_RATES, simulated
 
@@ -44,7 +44,7 @@ def run(options: Namespace) -> None:
     estimates = {name: list(call(replicates=100)) for name, call in ours.items()}
     seconds: dict[str, list[float]] = {}
     with ExitStack() as stack, pinned(1):
-        peers = [stack.enter_context(start(name)) for name in REQUIREMENTS if options.peers]
+        peers = [stack.enter_context(start(name)) for name in PARTICLE_PEERS if options.peers]
         # Taking turns spreads the machine's slow spells over everyone.
         for seed in range(ROUNDS):
             for peer in peers:

@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 
 from pmmh.data import align
+from pmmh.filtering.problem import Problem
 from pmmh.model import check_parameters, system_of
+from pmmh.sampling.space import Space
+from pmmh.tuning.search import Search
 
 CHECKOUT = Path(__file__).parent.parent
 
@@ -76,3 +79,16 @@ def test_a_whole_fit_is_judged_against_both_references(field):
     outcome = field.fit_within(case, cap=600, seed=1)
     assert [miss.split()[0] for miss in outcome.misses] == ["c1"]
     assert field.result(outcome, 1, case.budget) == "disagrees"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_the_search_finds_a_narrow_peak_among_many_lesser_ones(seed, field):
+    """One round of ascents in two ends some 35 log units lower."""
+    if (case := field.all_cases()["influenza_2009"]).data is None:
+        pytest.skip("these data are not distributed with the project")
+    system = system_of(case.model)
+    space, problem = Space.of(system), Problem(system, align(system, case.data), 0.875)
+    search = Search(problem, space, np.random.default_rng(seed))
+    published = space.positions(np.array([[case.point[name] for name in system.priors]]))
+    assert search.modes(published[:0])[0].height > search.log_density(published)[0] - 1

@@ -16,6 +16,8 @@ _NEGLIGIBLE = 12.0  # log units of mass under the best mode, which leaves room f
 _EVALUATIONS = 60_000  # for one round of ascents: a fraction of what the shortest chains cost
 _FEWEST_STARTS, _MOST_STARTS = 6, 24
 _MOST_ROUNDS = 3  # each round that finds a rival mode earns another
+_LOWER, _ROUGH = 2.0, 0.6  # log units under the best peak, and the share of ascents that end there
+_ROUGH_ROUNDS = 7  # more, which make it 99.6% to find a peak that one round finds half the time
 _MOST_EXPLORED = 4  # modes. Lesser ones get only a brief look
 
 
@@ -46,14 +48,24 @@ class Search:
         modes: list[Mode] = []
         for _ in range(_MOST_ROUNDS if afresh else 1):
             known = len(modes)
-            starts = np.vstack([hints, self._starts()]) if afresh else hints
-            modes, hints = self._with_new_modes(modes, self._peaks(starts)), hints[:0]
+            peaks = self._fresh_peaks(hints, first=not known) if afresh else self._peaks(hints)
+            modes, hints = self._with_new_modes(modes, peaks), hints[:0]
             if len(modes) <= max(known, 1):
                 break
         if not modes:  # the approximation fails everywhere, so the filter must find the way
             draws = self.space.from_normals(self.rng.standard_normal((256, self.size)))
             return [Mode.of(draws)]
         return modes
+
+    def _fresh_peaks(self, hints: np.ndarray, *, first: bool) -> np.ndarray:
+        """Where most ascents end on peaks of their own, the best of a few may be far from best."""
+        starts = np.vstack([hints, self._starts()])
+        if not len(peaks := self._peaks(starts)) or not first:
+            return peaks
+        heights = self.log_density(peaks)
+        is_rough = np.count_nonzero(heights < heights.max() - _LOWER) > _ROUGH * len(starts)
+        more = [self._peaks(self._starts()) for _ in range(_ROUGH_ROUNDS * is_rough)]
+        return np.vstack([peaks, *more])
 
     def _starts(self) -> np.ndarray:
         """Chosen among many draws: from the prior, from its middle, and from values near 1."""

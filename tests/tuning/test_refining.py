@@ -1,6 +1,5 @@
 """One reference path must not keep the chains from parameters whose own path is far from it."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
