@@ -72,8 +72,12 @@ def explore(
     rng: np.random.Generator,
     *,
     briefly: bool = False,
+    is_dear: bool = False,
 ) -> Mode:
-    """`scales` are lengths over which the density is about flat, along each axis."""
+    """`scales` are lengths over which the density is about flat, along each axis.
+
+    If the density `is_dear`, the longest batch is made only while the walkers still spread.
+    """
     crowd = _Crowd(density, _laplace(density, peak, scales, prior_scale), walls, rng)
     batches = _ROUNDS[:1] if briefly else _ROUNDS + _ROUNDS[-1:] * _EXTRA_BATCHES
     spread = np.zeros(len(peak))
@@ -81,7 +85,7 @@ def explore(
         draws = np.vstack([crowd.advance() for _ in range(rounds)])
         crowd.fit(draws)
         spread, before = draws.std(axis=0), spread
-        if done >= len(_ROUNDS) and (spread <= _SPREADING * before).all():
+        if done >= len(_ROUNDS) - is_dear and (spread <= _SPREADING * before).all():
             break
     log_volume = np.log(root_of(crowd.shape.covariance).diagonal()).sum()
     log_mass = float(np.median(crowd.heights) + log_volume)

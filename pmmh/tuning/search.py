@@ -18,6 +18,7 @@ _FEWEST_STARTS, _MOST_STARTS = 6, 24
 _MOST_ROUNDS = 3  # each round that finds a rival mode earns another
 _LOWER, _ROUGH = 2.0, 0.6  # log units under the best peak, and the share of ascents that end there
 _ROUGH_ROUNDS = 7  # more, which make it 99.6% to find a peak that one round finds half the time
+_DEAR = 1e6  # work for one approximate likelihood, at which a full exploration takes 15 seconds
 _MOST_EXPLORED = 4  # modes. Lesser ones get only a brief look
 
 
@@ -104,7 +105,8 @@ class Search:
             if matters and not any(mode.contains(peaks[i]) for mode in modes):
                 briefly = len(modes) >= _MOST_EXPLORED
                 around = peaks[i], scales[i], self.prior_scale, self.space.walls
-                modes.append(explore(self.log_density, *around, self.rng, briefly=briefly))
+                effort = {"briefly": briefly, "is_dear": self.approximation.cost > _DEAR}
+                modes.append(explore(self.log_density, *around, self.rng, **effort))
         modes.sort(key=lambda mode: -mode.log_mass)
         return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 

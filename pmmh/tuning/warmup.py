@@ -185,7 +185,8 @@ class WarmUp:
             self.tuner.rng = self._rng()
             self._on_stage("trying filters")
             settled = pooled if self.window > 1 else latest[:, latest.shape[1] // 2 :]
-            self._switch_to(self.tuner.refined(self.trial, sampler, tried, latest))
+            if self.window > 1:
+                self._switch_to(self.tuner.refined(self.trial, sampler, tried, latest))
             self._switch_to(self.tuner.review(self.trial, settled[..., POSITION:], latest))
             travel = travel_of(latest[..., :POSITION].sum(axis=(0, 1)))
             self._switch_to(self.tuner.in_lanes(self.trial, self._sampler(), travel))
