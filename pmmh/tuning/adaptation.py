@@ -71,9 +71,8 @@ class Adaptation:
     def moves(self, width: int, *, exploring: bool) -> Moves:
         """Where a pass weighs `width` proposals, all but the first are independent draws."""
         shares = self.shares.copy()
-        if (
-            exploring and shares[INDEPENDENT]
-        ):  # their last mixture's failure says little of this one
+        # In warm-up they get half at least: the last mixture's failure says little of this one.
+        if exploring and shares[INDEPENDENT]:
             shares[INDEPENDENT] = max(shares[INDEPENDENT], 1 - shares[INDEPENDENT])
         shares *= width / shares.sum()
         shares[INDEPENDENT] = max(shares[INDEPENDENT] - (width - 1), 0.0)

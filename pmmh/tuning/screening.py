@@ -12,6 +12,7 @@ from pmmh.tuning.shares import unscaled_acceptance
 # warm-up's draws show too little of the tails, which gain the most.
 _LEVELS = (0.85, 0.6)
 _RIDGE = 3.0  # against each score's terms, in effective draws for each parameter
+_LEAST_USABLE = 0.9  # the share of the posterior in which the approximation must not break down
 _LEAST_PASSING = 0.04
 _DEAREST = 0.15  # approximation, as a share of a filter's cost. A screen needs several for a draw
 
@@ -41,7 +42,7 @@ def fit_screen(
     `unscreened` are the draws' log weights under the mixture that would serve without a screen.
     """
     usable = np.isfinite(draws.log_weights)
-    if usable.mean() < 0.9:
+    if usable.mean() < _LEAST_USABLE:
         return Screen.none()
     terms = np.column_stack([draws.log_weights, draws.scores, draws.scores**2])[usable]
     slopes = _regression(terms, log_weights[usable], effective)
