@@ -14,7 +14,7 @@ from pmmh.filtering.normals import BATCH, Stream, generator, key_from, open_stre
 from pmmh.filtering.particle_filter import run_filters
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.program import Program, program_for
-from pmmh.filtering.reference import SCOUTS, find_reference, first_reference
+from pmmh.filtering.reference import SCOUTS, find_reference, first_reference, needs_scouts
 from pmmh.filtering.resampling import sorter_for
 from pmmh.filtering.workspace import (
     Filter,
@@ -60,6 +60,8 @@ class Estimator:
             return estimator
         constants = np.array(constants, dtype=float)
         scout = replace(estimator, particles=SCOUTS, reference=first_reference(problem, constants))
+        if not needs_scouts(problem.system):
+            return replace(estimator, reference=scout.reference)
         f = scout.open(np.arange(problem.schedule.stages), ancestry=True)
         reference = find_reference(f, problem, scout.program.start, constants, scout.stream(0))
         return replace(estimator, reference=reference)

@@ -9,7 +9,8 @@ import numpy as np
 import sympy
 
 from pmmh.bridges.anchors import is_anchored
-from pmmh.bridges.predictors import predictors_of
+from pmmh.bridges.predictors import predictors_of, uses_states
+from pmmh.bridges.target import is_linear
 from pmmh.compiler.equations import Equations
 from pmmh.compiler.kernel import Kernel
 from pmmh.compiler.native import entry_point
@@ -24,6 +25,7 @@ from pmmh.model.system import System
 
 SCOUTS = 32  # the particles of those filters
 _ROUNDS = 12
+_STAGES_AT_ONCE = 2**14  # in working out beliefs, which keeps a long series within memory
 # Tilts are learned only once the path has settled, and so in fewer and longer strides.
 _SETTLING, _STRIDE = 3, 1.5
 # The share of a particle's weight that its descendants decide. With all of it, the early stages
@@ -35,6 +37,18 @@ _RIDGE, _ROOM = 0.2, 0.15
 # The least room, as a share of the state. Where an event has put all the particles on a bound, they
 # differ from their mean by rounding alone, and a regression on that gives any slope at all.
 _LEAST_ROOM = 1e-5
+
+
+def needs_scouts(system: System) -> bool:
+    """A linear Gaussian model has the same guide around any reference."""
+    changes = [x for event in system.events for x in event.changes.values()]
+    return (
+        not all(is_linear(each, system) for each in (*system.drift, *changes))
+        or any(uses_states(each, system) for row in system.amplitudes for each in row)
+        or any(is_anchored(each, system) for each in system.observations)
+        or any(each.lower > -np.inf or each.upper < np.inf for each in system.states)
+        or any(getattr(each.initial, "family", "Normal") != "Normal" for each in system.states)
+    )
 
 
 def first_reference(problem: Problem, constants: np.ndarray) -> np.ndarray:
@@ -110,10 +124,15 @@ def _moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
 def _beliefs(f: Filter) -> np.ndarray:
     """The particles' mean and covariance at each stage but the first, or NaN once all have died."""
     _share_back(f.recording.weights, f.recording.ancestors)
-    weights = np.repeat(f.recording.weights, np.diff(f.schedule.first_steps) + 1, axis=0)
-    means, _, covariances = _moments(from_lanes(f.recording.states[1:], f.plan.particles), weights)
-    rows, columns = np.tril_indices(f.plan.states)
-    return np.hstack([means, covariances[:, rows, columns]])
+    weights, states = f.recording.weights, f.recording.states[1:]
+    intervals = np.repeat(np.arange(len(weights)), np.diff(f.schedule.first_steps) + 1)
+    (rows, columns), parts = np.tril_indices(f.plan.states), []
+    for first in range(0, len(states), _STAGES_AT_ONCE):
+        part = slice(first, first + _STAGES_AT_ONCE)
+        particles = from_lanes(states[part], f.plan.particles)
+        means, _, covariances = _moments(particles, weights[intervals[part]])
+        parts.append(np.hstack([means, covariances[:, rows, columns]]))
+    return np.vstack(parts)
 
 
 def _tilts(f: Filter, system: System, beginnings: np.ndarray) -> np.ndarray:

@@ -72,6 +72,7 @@ class Mixing(NamedTuple):
 
     r_hat: np.ndarray
     ess: np.ndarray  # the lesser of the bulk's and the tails'
+    bulk: np.ndarray
 
     @property
     def is_healthy(self) -> bool:
@@ -81,7 +82,7 @@ class Mixing(NamedTuple):
 def mixing(draws: np.ndarray) -> Mixing:
     """`draws` are (chain, draw, parameter). A single chain is compared with itself, in halves."""
     if draws.shape[1] < FEWEST_DRAWS:
-        return Mixing(*np.full((2, draws.shape[2]), np.nan))
+        return Mixing(*np.full((3, draws.shape[2]), np.nan))
     if len(draws) == 1:
         draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
     with quiet_arviz() as arviz:
@@ -92,4 +93,4 @@ def mixing(draws: np.ndarray) -> Mixing:
     r_hat, bulk, tail = np.array(each, dtype=float).T
     # ArviZ counts every draw of a constant as effective.
     distinct = [len(np.unique(x)) for x in np.moveaxis(draws, 2, 0)]
-    return Mixing(r_hat, np.fmin(np.fmin(bulk, tail), distinct))
+    return Mixing(r_hat, np.fmin(np.fmin(bulk, tail), distinct), np.fmin(bulk, distinct))

@@ -18,7 +18,7 @@ from pmmh.tuning.mixing import mixing
 USUAL_DRAWS = 1000
 # Draws an effective one. R-hat needs about 1,000 of those to stay under 1.01.
 _ENOUGH = 4.2
-_TOO_FEW_TO_GO_ON = 250  # effective draws
+_TOO_FEW_TO_GO_ON = 250  # effective draws in the bulk. One long stay can cost a tail more
 _GROWTH = 1.5  # of the iterations, each time that the draws fall short
 _PLENTY = 2.5  # where draws are cheap. More thinning than that throws much of the work away
 _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the default run
@@ -57,7 +57,7 @@ def shortfall(sampler: Sampler, chains: list[Chain]) -> Shortfall:
     found = mixing(np.array([chain.records[:, POSITION:] for chain in chains]))
     if found.is_healthy or _next_thin(chains[0]) > most_thin(sampler):
         return Shortfall.NONE
-    return Shortfall.SLIGHT if found.ess.min() > _TOO_FEW_TO_GO_ON else Shortfall.SEVERE
+    return Shortfall.SLIGHT if found.bulk.min() > _TOO_FEW_TO_GO_ON else Shortfall.SEVERE
 
 
 def _next_thin(chain: Chain) -> int:

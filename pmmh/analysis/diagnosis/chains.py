@@ -20,7 +20,7 @@ def convergence(fitted: Fitted) -> Iterator[Finding]:
             "Try 1,000 draws.",
         )
         return
-    r_hat, ess = mixing(fitted.natural)
+    r_hat, ess, _ = mixing(fitted.natural)
     # Aim well past the limit, since a small ESS is itself poorly estimated.
     more = f"Try {round_up(draws * np.clip(2 * LEAST_ESS / ess.min(), 2, 50)):,} draws"
 
