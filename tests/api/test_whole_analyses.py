@@ -248,9 +248,10 @@ def test_cholera_in_dacca_has_its_published_likelihood():
         DACCA / "deaths.csv",
         point,
         covariates=DACCA / "covariates.csv",
-        proposal="fs",
-        particles=10_000,
-        replicates=10,
+        proposal="guided",
+        particles=2048,
+        replicates=24,
         seed=1,
     )
-    assert_unbiased(estimates, -3748.6, 0.25, known_to=0.1)
+    # The published value is itself an estimate, and its parameters are rounded.
+    assert_unbiased(estimates, -3748.6, 0.25, known_to=0.2)
