@@ -261,7 +261,7 @@ def test_gene_expression_with_seven_parameters():
         euler=euler,
         density=lambda y, x, theta: np.prod(normal_density(np.reshape(y, (2, 1, 1)), x, 10), 0),
         dt=0.1,
-        sizes=(4000, 150),
+        sizes=(10_000, 150),
     )
 
 
