@@ -24,7 +24,7 @@ from pmmh.tuning.selection import Selection
 _IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
 _LONG_STAY = 25  # draws at one point, which are worth a look
 _HARM = 0.3  # the share by which such a stay must slow the chains
-_LUCK = 1.5  # log units by which an estimate that holds a chain exceeds the average accepted one
+_LUCK = 1.5  # log units by which an estimate that holds a chain exceeds any ordinary accepted one
 _MOVED, _STRETCHED = 0.7, 0.5  # in sds and in their log: how far the pilots' region may be off
 _LOWEST = 0.05  # the share of the draws whose log posterior counts as low
 _MOST_IN_A_LANE = 128  # particles. With more, the guide is too small a part of the work to matter
@@ -113,17 +113,17 @@ class Tuner:
         """Whether an estimate was far too high. If not, it is the moves that stick."""
         constants = np.repeat(self.space.constants(record[None, POSITION:]), 2 * LANES, axis=0)
         again = parallel.estimates(trial.estimator, constants, self.rng, self.threads)
-        return record[LOG_LIKELIHOOD] > np.median(again) + trial.variance + _LUCK
+        ordinary = trial.variance + 3 * np.sqrt(trial.variance)  # for normal noise, at the most
+        return record[LOG_LIKELIHOOD] > np.median(again) + ordinary + _LUCK
 
     def _steadier(self, trial: Trial) -> Trial:
         """A chain that sticks has met a tail of the noise that the pilots did not."""
         name, particles = trial.estimator.program.name, trial.estimator.particles
         if self.options.bridge is None and not self.wary and particles >= LANES:
             self.wary = True
-            trial = self.choose()
-            if trial.estimator.program.name != name:
+            if (rival := self.choose()).estimator.program.name != name:
                 self.turned_down.setdefault(name, "its weights have a heavy tail")
-                return trial
+                return rival
         larger = replace(trial.estimator, particles=2 * particles)
         if self.options.particles or not larger.fits(self.options.most_work, trial.rho):
             return trial

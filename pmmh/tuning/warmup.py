@@ -192,6 +192,8 @@ class WarmUp:
             self._switch_to(self.tuner.in_lanes(self.trial, self._sampler(), travel))
         if self.options.thin is None:
             time = sampler.thin * usual_time(latest[..., POSITION:])
+            # A dearer filter was chosen to mix better. If it does not, the run will be lengthened.
+            time /= max(self.trial.estimator.cost / sampler.estimator.cost, 1)
             self.thin = thin_for(self._sampler(), time)
             effective = pooled[..., 0].size / autocorrelation_time(pooled[..., POSITION:])
             is_learnt = effective > _LEARNT * (len(self.tuner.space.priors) + 2)
