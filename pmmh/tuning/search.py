@@ -105,8 +105,11 @@ class Search:
             if matters and not any(mode.contains(peaks[i]) for mode in modes):
                 briefly = len(modes) >= _MOST_EXPLORED
                 around = peaks[i], scales[i], self.prior_scale, self.space.walls
-                effort = {"briefly": briefly, "is_dear": self.approximation.cost > _DEAR}
-                modes.append(explore(self.log_density, *around, self.rng, **effort))
+                is_dear = self.approximation.cost > _DEAR
+                mode = explore(
+                    self.log_density, *around, self.rng, briefly=briefly, is_dear=is_dear
+                )
+                modes.append(mode)
         modes.sort(key=lambda mode: -mode.log_mass)
         return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
 
