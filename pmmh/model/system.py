@@ -22,7 +22,7 @@ class Prior:
     """A parameter's distribution, with its arguments in the order that a model file gives them."""
 
     family: str
-    arguments: tuple[Any, ...]  # floats, or expressions in the parents
+    arguments: tuple[Any, ...]  # floats, or expressions in the parents and the system's traits
     parents: tuple[str, ...] = ()  # the free parameters that it uses
 
 
@@ -125,6 +125,14 @@ class System:
     imported: tuple[ImportDoubt, ...] = ()  # these are among the `doubts` too
     dates: tuple[str, ...] = ()  # those in its expressions, as written
     origin: datetime | None = None  # from which they are counted
+    series: str | None = None  # the column that names the series, if there are several
+    series_parameters: tuple[str, ...] = ()  # the last of the `priors`: each series has its own
+    traits: tuple[str, ...] = ()  # the covariates that their priors use
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        """The free parameters that have one value for all series. They come first in `priors`."""
+        return tuple(name for name in self.priors if name not in self.series_parameters)
 
     @property
     def awaits_origin(self) -> bool:
