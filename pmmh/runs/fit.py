@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
@@ -12,7 +13,8 @@ import numpy as np
 import xarray as xr
 
 from pmmh.bridges import BUILT_IN
-from pmmh.data import Series, from_dataset, system_for, to_dataset
+from pmmh.compiler.equations import fixed_constants
+from pmmh.data import Data, Panel, Series, from_dataset, members_of, system_for, to_dataset
 from pmmh.data.series import with_switches
 from pmmh.errors import DataError
 from pmmh.filtering.estimator import Estimator
@@ -21,7 +23,7 @@ from pmmh.model import Model, model_from, system_of
 from pmmh.model.system import System
 from pmmh.runs.netcdf import load_netcdf
 from pmmh.sampling import workspace as record
-from pmmh.sampling.space import Space
+from pmmh.sampling.space import Space, spread_out
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.selection import Selection
 
@@ -145,15 +147,27 @@ def _model_from(text: str, imported: str) -> Model:
     return model_from(json.loads(text), imported=json.loads(imported))
 
 
+def _stacked(posterior: xr.Dataset, names: tuple[str, ...], dims: tuple[str, ...]) -> np.ndarray:
+    values = np.zeros((*(posterior.sizes[dim] for dim in dims), len(names)))
+    for i, name in enumerate(names):
+        values[..., i] = posterior[name].transpose(*dims)
+    return values
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """All that the work after a fit needs, rebuilt from the fit alone."""
+    """All that the work after a fit needs, rebuilt from the fit alone.
+
+    Whatever needs a `series`, a `problem` or a filter's `constants` is asked of its `members`.
+    """
 
     model: Model
-    series: Series
+    data: Data
     settings: dict[str, Any]
-    natural: np.ndarray  # (chain, draw, parameter)
+    natural: np.ndarray  # (chain, draw, parameter), for the `names`
     stats: xr.Dataset
+    own: np.ndarray | None = None  # (chain, draw, series, series parameter), if there are several
+    label: str | None = None  # of the series, if this is one of several
 
     @classmethod
     def of(cls, fit: Fit, dt: float | None = None) -> "Fitted":
@@ -164,16 +178,48 @@ class Fitted:
             posterior.attrs["pmmh_model"], posterior.attrs.get("pmmh_import_doubts", "[]")
         )
         system = system_of(model)
-        natural = np.stack(
-            [posterior[x].transpose("chain", "draw") for x in system.priors], axis=-1
-        )
-        series = from_dataset(system, group(fit, "constant_data"))
-        series = with_switches(series, settings.get("switches"))
-        return cls(model, series, settings, natural, _draws(fit, "sample_stats"))
+        data, stats = from_dataset(system, group(fit, "constant_data")), _draws(fit, "sample_stats")
+        natural = _stacked(posterior, system.shared, ("chain", "draw"))
+        if not isinstance(data, Panel):
+            return cls(
+                model, with_switches(data, settings.get("switches")), settings, natural, stats
+            )
+        if np.atleast_1d(posterior["series"]).tolist() != list(data.labels):
+            raise DataError(
+                "This fit has lost some of its series, or their order. Pass the whole fit: "
+                "predict and the plots take series= to pick some."
+            )
+        members = map(with_switches, data.members, settings["series"]["switches"])
+        own = _stacked(posterior, system.series_parameters, ("chain", "draw", "series"))
+        return cls(model, replace(data, members=tuple(members)), settings, natural, stats, own)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters in `natural`: the shared ones, or for one series all."""
+        return tuple(system_of(self.model).priors)[: self.natural.shape[2]]
+
+    def member(self, i: int) -> "Fitted":
+        """One of several series, with its own parameters and its own filter's settings."""
+        if not isinstance(self.data, Panel) or self.own is None:
+            return self
+        settings = self.settings | {key: each[i] for key, each in self.settings["series"].items()}
+        natural = np.concatenate([self.natural, self.own[:, :, i]], axis=2)
+        series, label = self.data.members[i], self.data.labels[i]
+        return Fitted(self.model, series, settings, natural, self.stats, label=label)
+
+    @property
+    def members(self) -> Iterator["Fitted"]:
+        """Made as they are needed, since each holds a copy of the shared draws."""
+        return map(self.member, range(len(members_of(self.data))))
+
+    @property
+    def series(self) -> Series:
+        assert not isinstance(self.data, Panel), "ask one of the members"
+        return self.data
 
     @property
     def system(self) -> System:
-        return system_for(system_of(self.model), self.series)
+        return system_for(system_of(self.model), members_of(self.data)[0])
 
     @functools.cached_property
     def space(self) -> Space:
@@ -186,11 +232,14 @@ class Fitted:
     @functools.cached_property
     def constants(self) -> np.ndarray:
         """A filter's constants for each draw, as (chain, draw, constant)."""
-        fixed = np.broadcast_to(self.space.fixed, (*self.natural.shape[:2], len(self.space.fixed)))
+        numbers = fixed_constants(self.system)
+        fixed = np.broadcast_to(numbers, (*self.natural.shape[:2], len(numbers)))
         return np.concatenate([self.natural, fixed], axis=2)
 
     def points(self, rng: np.random.Generator) -> np.ndarray:
         """Constants for pilot runs."""
+        if self.label is not None:
+            return spread_out(np.concatenate(self.constants), rng)
         return self.space.pilot_points(self.space.positions(np.concatenate(self.natural)), rng)
 
     def estimator(self, rng: np.random.Generator) -> Estimator | None:

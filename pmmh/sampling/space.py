@@ -1,5 +1,7 @@
 """The unconstrained scale on which chains move, taken from each prior's support."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,17 +19,17 @@ from pmmh.sampling.transforms import Transform, walls_of
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Positions are arrays whose last axis runs over the free parameters."""
+    """Positions are arrays whose last axis runs over the shared parameters."""
 
     priors: dict[str, Prior]
-    fixed: np.ndarray  # the constants that follow the free parameters
+    fixed: np.ndarray  # the constants that follow them, with NaN for each series parameter
     numbers: np.ndarray  # the priors' constant arguments, which the kernel reads at run time
     kernel: Kernel  # (numbers, positions, results): the natural values, then the log density
     may_squeeze: bool  # vague priors' scales. Chains in checkpoints of format 1 move without that
 
     @classmethod
     def of(cls, system: System, may_squeeze: bool = True) -> "Space":
-        priors, size = system.priors, len(system.priors)
+        priors, size = {name: system.priors[name] for name in system.shared}, len(system.shared)
         order = parents_first(priors)
         numbers = [x for name in order for x in priors[name].arguments if isinstance(x, float)]
         graph = Graph()
@@ -46,7 +48,7 @@ class Space:
             total += term
         results["values"] = [values[name] for name in priors]
         results["log_density"] = ops.where(ops.all_finite([total]), total, -np.inf)
-        fixed = np.array(fixed_constants(system))
+        fixed = np.array([np.nan] * len(system.series_parameters) + fixed_constants(system))
         return cls(priors, fixed, np.array(numbers), Kernel.of(graph), may_squeeze)
 
     @property
@@ -71,16 +73,13 @@ class Space:
         return self.evaluate(positions)[0]
 
     def pilot_points(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Constants for pilot runs: those of the most central draw, then of a few others."""
-        draws = np.nan_to_num(draws, posinf=30, neginf=-30)
-        distances = np.abs(draws - np.median(draws, axis=0)) / (draws.std(axis=0) + 1e-300)
-        central = draws[np.argmin((distances**2).sum(axis=1))]
+        """Constants for pilot runs."""
+        points = spread_out(np.nan_to_num(draws, posinf=30, neginf=-30), rng)
         # Chains stick in the tails, where the estimator is noisiest, so the points lean that way.
-        others = central + 1.2 * (rng.permutation(draws)[:11] - central)
-        return self.constants(np.vstack([central, others]))
+        return self.constants(points[0] + 1.2 * (points - points[0]))
 
     def natural(self, positions: np.ndarray) -> np.ndarray:
-        flat = positions.reshape(-1, len(self.priors))
+        flat = positions.reshape(math.prod(positions.shape[:-1]), len(self.priors))
         return self.constants(flat)[:, : len(self.priors)].reshape(positions.shape)
 
     def positions(self, natural: np.ndarray) -> np.ndarray:
@@ -102,15 +101,28 @@ class Space:
         return np.nan_to_num(positions, posinf=30, neginf=-300)
 
 
+def spread_out(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The most central of the draws, and then a few others."""
+    distances = np.abs(draws - np.median(draws, axis=0)) / (draws.std(axis=0) + 1e-300)
+    return np.vstack([draws[np.argmin((distances**2).sum(axis=1))], rng.permutation(draws)[:11]])
+
+
 def prior_quantiles(
-    priors: dict[str, Prior], normals: np.ndarray, may_squeeze: bool = True
+    priors: dict[str, Prior],
+    normals: np.ndarray,
+    may_squeeze: bool = True,
+    known: Mapping[str, Scalar] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Positions and natural values that follow the priors if the normals are standard.
 
+    `known` has the values of any other parameters and covariates that they use.
     A value is NaN where its parents put an argument of its prior out of range.
     """
     given, positions, natural = _by_name(priors, normals), normals.copy(), normals.copy()
-    position_of, values = _by_name(priors, positions), _by_name(priors, natural)
+    position_of, values = (
+        _by_name(priors, positions),
+        {**(known or {}), **_by_name(priors, natural)},
+    )
     with np.errstate(all="ignore"):
         for name in parents_first(priors):
             transform = Transform.of(priors[name], may_squeeze)
