@@ -110,6 +110,15 @@ def problem_at(
     """The problem for `known` constants or else for the prior, for a likelihood or for `paths`."""
     if dt is not None or system.dt is not None:
         return Problem(system, series, system.dt if dt is None else dt, to_the_end=paths)  # type: ignore[arg-type]
+    problem, settled = choose_dt(system, series, known, paths=paths)
+    log_dt(problem.grid.dt, settled)
+    return problem
+
+
+def choose_dt(
+    system: System, series: Series, known: np.ndarray | None, *, paths: bool = False
+) -> tuple[Problem, bool]:
+    """As `halve_until_settled`, for a likelihood or for `paths`."""
     constants = median_constants(system) if known is None else known
 
     def change_in_likelihood(coarse: Problem, fine: Problem) -> float:
@@ -127,9 +136,11 @@ def problem_at(
         return float(np.nan_to_num(excess, nan=np.inf).max())
 
     change = change_in_paths if paths else change_in_likelihood
-    problem, settled = halve_until_settled(system, series, change, known=known, to_the_end=paths)
-    logger.log(logging.INFO if settled else logging.WARNING, describe_dt(problem.grid.dt, settled))
-    return problem
+    return halve_until_settled(system, series, change, known=known, to_the_end=paths)
+
+
+def log_dt(dt: float, settled: bool) -> None:
+    logger.log(logging.INFO if settled else logging.WARNING, describe_dt(dt, settled))
 
 
 def describe_dt(dt: float, settled: bool) -> str:
