@@ -1,0 +1,95 @@
+"""What a user gives for several series: their labels, and values for their parameters."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pmmh.errors import ModelError
+from pmmh.model.messages import choose, located, quote
+from pmmh.model.parameters import check_parameters
+from pmmh.model.system import System
+from pmmh.model.tables import as_float
+
+
+def as_label(value: Any) -> str:
+    """Labels are text, so the numbers 7 and 7.0 stand for "7"."""
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def check_labels(system: System, series: Any) -> tuple[str, ...]:
+    """The labels in an argument `series`, which may also be a single one."""
+    if system.series is None:
+        raise ModelError(
+            f"series= was given, but {system.source} is a model of one series. For several, name "
+            'the column that tells them apart, as in series = "Subject".'
+        )
+    is_one = isinstance(series, str) or not isinstance(series, Iterable)
+    labels = tuple(map(as_label, [series] if is_one or getattr(series, "ndim", 1) == 0 else series))
+    if not labels:
+        raise ValueError("series is empty. Give at least one label.")
+    label, count = Counter(labels).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"series has {quote(label)} {count} times. Give each label once.")
+    return labels
+
+
+def check_series_parameters(
+    system: System, params: Mapping[str, Any] | None, labels: Sequence[str]
+) -> tuple[dict[str, float], np.ndarray]:
+    """The shared parameters, and an array (series, series parameter) with NaN for those left out.
+
+    A series parameter is one number for all, a sequence in the order of `labels`, or a mapping
+    from some of the labels, such as a pandas Series.
+    """
+    names, own = system.series_parameters, {}
+    if params is not None and hasattr(params, "items"):
+        own = {name: value for name, value in params.items() if name in names}
+        # With stand-ins, so that a misspelt series parameter still gets its suggestion.
+        params = dict(params.items()) | dict.fromkeys(names, 0.0)
+    without = replace(
+        system,
+        priors={name: system.priors[name] for name in system.shared},
+        fixed=system.fixed | dict.fromkeys(names, 0.0),
+    )
+    shared, values = check_parameters(without, params), np.full((len(labels), len(names)), np.nan)
+    with located(f"{system.source}, params"):
+        for name, value in own.items():
+            values[:, names.index(name)] = _for_each(name, value, labels)
+    return shared, values
+
+
+def _for_each(name: str, value: Any, labels: Sequence[str]) -> np.ndarray:
+    if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        return np.full(len(labels), _finite(name, value))
+    if getattr(value, "dims", None) == ("series",):  # from a fit or a simulation
+        value = value.to_series()  # type: ignore[attr-defined]
+    if not hasattr(value, "items"):
+        if len(value := list(value)) != len(labels):
+            raise ModelError(
+                f"{name} has {len(value):,} values for {len(labels):,} series. Give one number for "
+                "all, one for each series in order, or a mapping from labels to numbers."
+            )
+        value = dict(zip(labels, value, strict=True))
+    places, values = {label: i for i, label in enumerate(labels)}, np.full(len(labels), np.nan)
+    for key, number in value.items():
+        if (label := as_label(key)) not in places:
+            raise ModelError(
+                f"{name} has a value for {quote(label)}, which is not one of the series."
+                f"{choose(label, labels)}"
+            )
+        if not np.isnan(values[places[label]]):
+            raise ModelError(f"{name} has two values for the series {quote(label)}. Give one.")
+        values[places[label]] = _finite(f"{name} of the series {quote(label)}", number)
+    return values
+
+
+def _finite(what: str, value: Any) -> float:
+    number = as_float(value)
+    if number is None or not math.isfinite(number):
+        raise ModelError(f"{what} must be a finite number, and is {quote(value)}.")
+    return number
