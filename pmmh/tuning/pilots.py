@@ -92,7 +92,7 @@ def _typical(values: np.ndarray) -> float:
     return float(np.minimum(values, _STRAY * np.median(values)).mean())
 
 
-def _variances(estimates: np.ndarray) -> np.ndarray:
+def variances_of(estimates: np.ndarray) -> np.ndarray:
     """At each point, the variance of the log, or what the second moment implies if that is more."""
     variances = np.full(len(estimates), HOPELESS)
     for i, row in enumerate(estimates):
@@ -129,7 +129,7 @@ def measure(
     points, runs = _design(estimator, points)
     estimates = parallel.estimates(estimator, np.repeat(points, runs, axis=0), rng, threads)
     estimates = estimates.reshape(-1, runs)
-    variances = _variances(estimates)
+    variances = variances_of(estimates)
     typical = _typical(variances)
     # With few runs at a point, much of its difference from the others is chance.
     trust = (runs - 1) / (runs + 3)
@@ -164,9 +164,9 @@ def _measure_correlated(
 
     estimates = parallel.joined(threads, triples, list(range(len(starts))), rng.spawn(len(starts)))
     estimates = estimates.T.reshape(3, len(starts), runs)
-    variance = _typical(_variances(estimates[0]))
+    variance = _typical(variances_of(estimates[0]))
     with np.errstate(invalid="ignore"):
-        tilt, step = (_typical(_variances(estimates[k] - estimates[0])) / 2 for k in (1, 2))
+        tilt, step = (_typical(variances_of(estimates[k] - estimates[0])) / 2 for k in (1, 2))
     # The part of the posterior that the normals decide mixes only as fast as they are renewed.
     share = tilt / (tilt + np.count_nonzero(np.ptp(points, axis=0)) + 1e-9)
     drag = share / ((1 - rho) * max(2 * ndtr(-np.sqrt(step / 2)), 0.05))

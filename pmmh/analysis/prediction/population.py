@@ -59,8 +59,10 @@ def path_problems(
     typical: Sequence[np.ndarray],
     known: Sequence[np.ndarray],
     dt: float | None,
+    *,
+    paths: bool = True,
 ) -> list[Problem]:
-    """For paths of each member, at one `dt`: this, the model's, or one that suits them all.
+    """For each member's `paths` or likelihood, at this `dt`, the model's, or one that suits all.
 
     It is chosen at their `typical` constants. The `known` ones, which are NaN where paths differ,
     place the switches in time.
@@ -71,7 +73,7 @@ def path_problems(
         places = np.linspace(0, len(members) - 1, min(_TRIED_FOR_DT, len(members)))
         tried = [i for i in np.argsort(spacings)[places.astype(int)] if spacings[i]] or [0]
         choices = [
-            choose_dt(system_for(system, members[i]), members[i], typical[i], paths=True)
+            choose_dt(system_for(system, members[i]), members[i], typical[i], paths=paths)
             for i in tried
         ]
         dt = min(problem.grid.dt for problem, _ in choices)
@@ -80,4 +82,4 @@ def path_problems(
             with_switches(each, switches_in(system_for(system, each), each, constants))
             for each, constants in zip(members, known, strict=True)
         ]
-    return [Problem(system, each, dt, to_the_end=True) for each in members]
+    return [Problem(system, each, dt, to_the_end=paths) for each in members]
