@@ -2,11 +2,13 @@
 
 from pmmh.data.alignment import align, system_for
 from pmmh.data.clock import Clock
+from pmmh.data.covariate_table import open_covariates
 from pmmh.data.covariates import step_covariates
-from pmmh.data.extension import blank_series, with_times
+from pmmh.data.extension import blank_panel, blank_series, with_times
 from pmmh.data.files.reading import read_data
 from pmmh.data.files.writing import write_csv
-from pmmh.data.panel import Data, Panel, members_of
+from pmmh.data.labels import a_few, as_label, given_labels
+from pmmh.data.panel import Data, Panel, members_of, panel_of
 from pmmh.data.series import Covariate, Series
 from pmmh.data.storage import from_dataset, to_dataset
 
@@ -16,10 +18,16 @@ __all__ = [
     "Data",
     "Panel",
     "Series",
+    "a_few",
     "align",
+    "as_label",
+    "blank_panel",
     "blank_series",
     "from_dataset",
+    "given_labels",
     "members_of",
+    "open_covariates",
+    "panel_of",
     "read_data",
     "step_covariates",
     "system_for",

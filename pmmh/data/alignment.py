@@ -1,5 +1,6 @@
 """A table and a model -> the series that the filter reads."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -9,13 +10,16 @@ import pandas as pd
 
 from pmmh.data.checks import check_values, tidy_values
 from pmmh.data.clock import Clock, merge_close
-from pmmh.data.covariate_table import CovariateTable, input_names, read_inputs
+from pmmh.data.covariate_table import CovariateTable, input_names, open_covariates, read_inputs
 from pmmh.data.covariates import check_coverage
 from pmmh.data.files.names import matches
 from pmmh.data.files.reading import open_table
 from pmmh.data.files.table import Table
 from pmmh.data.files.time_column import find_time, read_times
-from pmmh.data.matching import match_columns, not_time, start_clock
+from pmmh.data.labels import rows_by_label
+from pmmh.data.matching import find_series, match_columns, not_time, start_clock
+from pmmh.data.panel import Data, Panel, members_of, panel_of
+from pmmh.data.rows import Rows
 from pmmh.data.series import Series, last_of_each_time
 from pmmh.data.subjects import mixed_subjects
 from pmmh.data.windows import CellPlace, window_starts
@@ -26,57 +30,96 @@ from pmmh.model.system import System
 
 def align(
     system: System, data: Any, covariates: Any = None, *, time: str | None = None, **options: Any
-) -> Series:
+) -> Data:
     """Match data to a model, and check that the model could have produced it.
 
     Parameters
     ----------
     system
-        The model.
+        The model. If it has `series`, the result is a `Panel`, and otherwise a `Series`.
     data
-        A path, a DataFrame with the time in a column or the index, or a `Series`, which is
-        returned as it is.
+        A path, or a DataFrame with the time in a column or the index. Data that are aligned
+        already are returned as they are.
     covariates
         A path or a DataFrame with times of its own, and some or all of the covariates.
     time, **options
         As for `read_data`. Doubts about columns that the model does not use are not raised.
     """
-    if isinstance(data, Series):
+    if isinstance(data, Series | Panel):
         return data
     table = open_table(data, time=time, **options)
-    apart = None
-    if covariates is not None:
-        apart = CovariateTable(system, covariates, (), **options | {"sheet": None})
-        apart.check_apart_from(table)
+    apart = open_covariates(system, covariates, time=time, **options | {"sheet": None})
+    if apart:
+        apart.require().check_apart_from(table)
+    naming = [find_series(system, table)] if system.series else []
     columns = _own_columns(system, table, apart)
-    dated = None if system.t0 == "first" else isinstance(system.t0, datetime)
-    time_columns = find_time(table, time, taken=not_time(system, table, columns), dated=dated)
-    labels = read_times(table, time_columns)
-    if dated and not isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
-        raise DataError(
-            f"{table.place(time_columns[0])(0)}: the time {labels[0]:.15g} is a number, but t0 in "
-            f"{system.source} is a date. Give dates in the data, or make t0 a number."
-        )
-    clock, t0 = start_clock(system, labels, table.source)
-    times = merge_close(clock.to_numbers(labels), t0)
+    time_columns, times = _times(
+        system, table, time, not_time(system, table, columns).union(naming)
+    )
     values, sides = read_observed(system, table, columns)
-    _check_start(system, table, clock, t0, times, values)
-    rows = np.argsort(times, kind="stable")
-    rows = rows[times[rows] >= t0]
+    whole = Rows.of(table, columns, times, input_names(system))
 
-    own = read_inputs(system, table, columns, clock, t0, times)
-    other = apart.read(clock, t0, time) if apart else own
-    holders = {name: own if name in columns else other for name in system.covariates}
-    row_covariates = np.empty((len(rows), len(holders)))
-    for position, (name, holder) in enumerate(holders.items()):
-        row_covariates[:, position] = holder.at_rows(name, times[rows])
-    read = {*columns.values(), *time_columns}
+    read = {*columns.values(), *time_columns, *naming}
     ignored = [each for each, name in enumerate(table.names) if name and each not in read]
     used = {name: table.names[position] for name, position in columns.items()}
     elsewhere = {name: apart.table.names[i] for name, i in apart.columns.items()} if apart else {}
-    subjects = mixed_subjects(table, ignored, times, ~np.isnan(values))
+    details: dict[str, Any] = {
+        "time_column": " and ".join(table.names[each] or "(unnamed)" for each in time_columns),
+        "used": used | elsewhere,
+        "ignored": tuple(table.names[each] for each in ignored),
+        "sources": dict.fromkeys(elsewhere, apart.table.source) if apart else {},
+    }
+    groups: Mapping[Any, np.ndarray] = (
+        rows_by_label(table, *naming) if naming else {None: whole.positions}
+    )
+    members = [
+        _series(system, whole.of_series(label, rows), values[rows], sides[rows], apart, details)
+        for label, rows in groups.items()
+    ]
+    doubts = [*dict.fromkeys(table.doubts + (apart.table.doubts if apart else []))]
+    if naming:
+        return panel_of(system, table.source, members, doubts)
+    numbers = merge_close(members[0].clock.to_numbers(times), members[0].t0)
+    doubts += mixed_subjects(table, ignored, numbers, ~np.isnan(values))
+    return replace(members[0], doubts=tuple(doubts))
+
+
+def _times(
+    system: System, table: Table, time: str | None, taken: set[int]
+) -> tuple[tuple[int, ...], pd.Index]:
+    dated = None if system.t0 == "first" else isinstance(system.t0, datetime)
+    columns = find_time(table, time, taken=taken, dated=dated)
+    times = read_times(table, columns)
+    if dated and not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
+        raise DataError(
+            f"{table.place(columns[0])(0)}: the time {times[0]:.15g} is a number, but t0 in "
+            f"{system.source} is a date. Give dates in the data, or make t0 a number."
+        )
+    return columns, times
+
+
+def _series(
+    system: System,
+    given: Rows,
+    values: np.ndarray,
+    sides: np.ndarray,
+    apart: CovariateTable | None,
+    details: dict[str, Any],
+) -> Series:
+    clock, t0 = start_clock(system, given.times, given.table.source)
+    times = merge_close(clock.to_numbers(given.times), t0)
+    _check_start(system, given, clock, t0, times, values)
+    rows = np.argsort(times, kind="stable")
+    rows = rows[times[rows] >= t0]
+
+    own = read_inputs(system, given, clock, t0, times)
+    other = apart.read(clock, t0, given.label) if apart else own
+    holders = {name: own if name in given.columns else other for name in system.covariates}
+    row_covariates = np.empty((len(rows), len(holders)))
+    for position, (name, holder) in enumerate(holders.items()):
+        row_covariates[:, position] = holder.at_rows(name, times[rows])
     series = Series(
-        source=table.source,
+        source=given.source,
         clock=clock,
         t0=t0,
         times=times[rows],
@@ -88,16 +131,12 @@ def align(
         windows=np.empty((len(rows), 0)),
         columns=system.columns,
         amounts=own.amounts | other.amounts,
-        time_column=" and ".join(table.names[each] or "(unnamed)" for each in time_columns),
-        used=used | elsewhere,
-        ignored=tuple(table.names[each] for each in ignored),
-        sources=dict.fromkeys(elsewhere, apart.table.source) if apart else {},
-        doubts=(*dict.fromkeys(own.doubts + other.doubts), *subjects),
+        label=given.label,
+        **details,
     )
 
     def place(row: int, name: str) -> str:
-        time = clock.describe(series.times[row])
-        return f"{table.place(columns[name])(rows[row])} (time {time})"
+        return f"{given.place(name)(rows[row])} (time {clock.describe(series.times[row])})"
 
     check_coverage(system, series)
     return checked(system, series, place)
@@ -111,10 +150,12 @@ def checked(system: System, series: Series, place: CellPlace) -> Series:
     return replace(series, windows=window_starts(system, series, ~np.isnan(series.values), place))
 
 
-def system_for(system: System, series: Series) -> System:
-    """`system` with its dates on the clock of `series`, and ready for its censored cells."""
-    censored = np.compress(series.censored.any(axis=0), series.columns).tolist()
-    return with_censoring(on_clock(system, series.clock.origin), censored)
+def system_for(system: System, data: Data) -> System:
+    """`system` with its dates on the clock of the first series, and ready for censored cells."""
+    members = members_of(data)
+    is_censored = np.any([each.censored.any(axis=0) for each in members], axis=0)
+    censored = np.compress(is_censored, members[0].columns).tolist()
+    return with_censoring(on_clock(system, members[0].clock.origin), censored)
 
 
 def read_observed(
@@ -143,7 +184,7 @@ def _own_columns(system: System, table: Table, apart: CovariateTable | None) -> 
 
 
 def _check_start(
-    system: System, table: Table, clock: Clock, t0: float, times: np.ndarray, values: np.ndarray
+    system: System, rows: Rows, clock: Clock, t0: float, times: np.ndarray, values: np.ndarray
 ) -> None:
     early = times < t0
     if input_names(system) and not early.all():
@@ -151,7 +192,7 @@ def _check_start(
     if early.any():
         row = int(np.where(early, times, np.inf).argmin())
         raise DataError(
-            f"{table.where(row)}: the time {clock.describe(times[row])} is before t0 = "
+            f"{rows.where(row)}: the time {clock.describe(times[row])} is before t0 = "
             f'{clock.describe(t0)} in {system.source}. Move t0 back, set t0 = "first", or delete '
             "the earlier rows."
         )

@@ -1,5 +1,6 @@
 """A table of its own for covariates and events' amounts, whose times are not rows of the data."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,13 @@ import pandas as pd
 from pmmh.data.clock import Clock, merge_close
 from pmmh.data.covariates import make_covariate
 from pmmh.data.events import event_columns, make_amounts
-from pmmh.data.files.names import listing, matches
+from pmmh.data.files.names import listing, matches, time_rank
 from pmmh.data.files.reading import open_table
 from pmmh.data.files.table import Table
 from pmmh.data.files.time_column import find_time, read_times
-from pmmh.data.matching import match_columns, not_time
+from pmmh.data.labels import rows_by_label
+from pmmh.data.matching import find_series, match_columns, not_time
+from pmmh.data.rows import Rows
 from pmmh.data.series import Amounts, Covariate
 from pmmh.errors import DataError, Doubt
 from pmmh.model.system import System
@@ -41,60 +44,97 @@ def input_names(system: System) -> list[str]:
     return list(dict.fromkeys([*system.covariates, *event_columns(system)]))
 
 
-def read_inputs(
-    system: System,
-    table: Table,
-    columns: dict[str, int],
-    clock: Clock,
-    t0: float,
-    times: np.ndarray,
-) -> Inputs:
-    """Read those of these columns that are covariates or amounts."""
-    cells = {name: table.numbers(columns[name]) for name in input_names(system) if name in columns}
+def read_inputs(system: System, rows: Rows, clock: Clock, t0: float, times: np.ndarray) -> Inputs:
+    """The covariates and amounts in these rows, which have these model times."""
+    cells = rows.cells
     covariates = {
-        name: make_covariate(system, name, clock, times, cells[name], table.place(columns[name]))
+        name: make_covariate(system, name, clock, times, cells[name], rows.place(name))
         for name in system.covariates
         if name in cells
     }
     amounts = {
-        name: make_amounts(system, clock, t0, times, cells[name], table.place(columns[name]))
+        name: make_amounts(system, clock, t0, times, cells[name], rows.place(name))
         for name in event_columns(system)
         if name in cells
     }
-    return Inputs(times, cells, covariates, amounts, tuple(table.doubts))
+    return Inputs(times, cells, covariates, amounts, tuple(rows.table.doubts))
+
+
+def open_covariates(system: System, covariates: Any, **options: Any) -> "CovariateTable | None":
+    """Open a table once, to pass it as `covariates` for many series. Each takes its own rows."""
+    if covariates is None or isinstance(covariates, CovariateTable):
+        return covariates
+    return CovariateTable(system, covariates, **options)
 
 
 class CovariateTable:
-    """It must have the `needed` columns, and at least one that the model uses."""
+    """Without the column that names the series, it serves them all."""
 
-    def __init__(
-        self, system: System, data: Any, needed: tuple[str, ...] = (), **options: Any
-    ) -> None:
+    def __init__(self, system: System, data: Any, **options: Any) -> None:
         names = input_names(system)
         if not names:
             raise DataError(
                 f"Covariates were given, but {system.source} has no [covariates] table."
             )
-        self.system, self.table = system, open_table(data, source="covariates", **options)
-        present = [name for name in names if matches(name, self.table.names)]
-        self.columns = match_columns(system, self.table, [*needed, *present] or names)
+        table = open_table(data, source="covariates", **options)
+        self.system, self.table, self._time = system, table, options.get("time")
+        self.columns = match_columns(system, table, (x for x in names if matches(x, table.names)))
+        self._series_column: list[int] = []
+        self.series: dict[str, np.ndarray] | None = None  # the rows of each
+        if system.series and matches(system.series, table.names):
+            self._series_column = [find_series(system, table)]
+            self.series = rows_by_label(table, *self._series_column)
+        self._rows: dict[bool, Rows] = {}
 
-    def read(self, clock: Clock, t0: float, time: str | None = None) -> Inputs:
-        """`time` names the time column, if this table has such a column."""
-        table, dated = self.table, clock.origin is not None
-        time = time if time and matches(time, table.names) else None
-        taken = not_time(self.system, table, self.columns)
+    def require(self, needed: Sequence[str] = ()) -> "CovariateTable":
+        """It must have the `needed` columns, and at least one that the model uses."""
+        if absent := [name for name in needed if name not in self.columns]:
+            match_columns(self.system, self.table, absent)
+        if not self.columns:
+            match_columns(self.system, self.table, input_names(self.system))
+        return self
+
+    def read(self, clock: Clock, t0: float, label: str | None = None) -> Inputs:
+        """What it holds for the series with this label."""
+        dated = clock.origin is not None
+        if dated not in self._rows:
+            times = self._times(dated)
+            self._rows[dated] = Rows.of(self.table, self.columns, times, input_names(self.system))
+        rows = self._rows[dated]
+        if self.series is not None and label is not None:
+            rows = rows.of_series(label, self.series.get(label, np.empty(0, dtype=int)))
+        if rows.times is None or not len(rows.times):
+            times = np.full(len(rows.positions), t0)
+        else:
+            times = merge_close(clock.to_numbers(rows.times), t0)
+        return read_inputs(self.system, rows, clock, t0, times)
+
+    def _times(self, dated: bool) -> pd.Index | None:
+        table = self.table
+        time = self._time if self._time and matches(self._time, table.names) else None
+        taken = not_time(self.system, table, self.columns).union(self._series_column)
+        if not time and self._holds_constants(taken):
+            return None
         labels = read_times(table, find_time(table, time, taken=taken, dated=dated))
         if isinstance(labels, pd.DatetimeIndex) and not dated:
             raise DataError(
                 f"{table.source}: the times are dates, but the model's are numbers. "
                 "Give both in the same way."
             )
-        times = merge_close(clock.to_numbers(labels), t0)
-        return read_inputs(self.system, table, self.columns, clock, t0, times)
+        return labels
+
+    def _holds_constants(self, taken: set[int]) -> bool:
+        """With one row for each series, times matter only to events."""
+        return (
+            self.system.series is not None
+            and len(self.table.labels) == (1 if self.series is None else len(self.series))
+            and self.columns.keys().isdisjoint(event_columns(self.system))
+            and not any(time_rank(x) > 1 for i, x in enumerate(self.table.names) if i not in taken)
+        )
 
     def check_apart_from(self, data: Table) -> None:
-        if both := [name for name in self.columns if matches(name, data.names)]:
+        both = [name for name in self.columns if matches(name, data.names)]
+        if both := [name for name in both if name != self.system.series]:
             raise DataError(
                 f"{data.source} and {self.table.source} both have {listing(both)}. "
                 "Keep each covariate in one of the two tables."

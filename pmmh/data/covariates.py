@@ -9,12 +9,15 @@ import sympy
 from pmmh.data.clock import Clock, snap
 from pmmh.data.discrete import slack_of
 from pmmh.data.files.cells import Place
+from pmmh.data.labels import source_of
 from pmmh.data.series import Covariate, Series
 from pmmh.errors import DataError
 from pmmh.model.system import Distribution, System
 
 
 def covariates_in(system: System, expressions: Iterable[sympy.Expr]) -> list[str]:
+    if not system.covariates:
+        return []
     symbols = set().union(*(sympy.sympify(each).free_symbols for each in expressions))
     return [name for name in system.covariates if system.symbols[name] in symbols]
 
@@ -25,6 +28,7 @@ def dynamic_covariates(system: System) -> list[str]:
     return covariates_in(system, [*system.drift, *(a for row in system.amplitudes for a in row)])
 
 
+@functools.lru_cache(maxsize=32)
 def initial_covariates(system: System) -> list[str]:
     """Return the covariates of the initial state, which are needed at `t0`."""
     initials = [state.initial for state in system.states]
@@ -32,6 +36,7 @@ def initial_covariates(system: System) -> list[str]:
     return covariates_in(system, [x for each in parts for x in each])
 
 
+@functools.lru_cache(maxsize=32)
 def event_covariates(system: System) -> list[str]:
     return covariates_in(system, [x for each in system.events for x in each.changes.values()])
 
@@ -50,6 +55,13 @@ def make_covariate(
     if np.isinf(cells).any():
         raise DataError(f"{place(int(np.isinf(cells).argmax()))}: a covariate must be finite.")
     rows = np.flatnonzero(~np.isnan(cells))
+    changes = rows[~np.isclose(cells[rows], cells[rows[:1]], rtol=1e-12, atol=0)]
+    if name in system.traits and len(changes):
+        raise DataError(
+            f'{place(changes[0])}: the covariate "{name}" is {cells[changes[0]]:.15g} here and '
+            f"{cells[rows[0]]:.15g} above. [series_parameters] in {system.source} uses it, so it "
+            "must be constant within a series. Use a column with one value, such as the first."
+        )
     knots, first, knot = np.unique(times[rows], return_index=True, return_inverse=True)
     values = cells[rows[first]]
     differs = ~np.isclose(cells[rows], values[knot], rtol=1e-12, atol=0)
@@ -61,7 +73,17 @@ def make_covariate(
             f"{cells[row]:.15g} at time {clock.describe(times[row])}. The dynamics use it, so it "
             "can have only one value at a time."
         )
-    return Covariate(name, system.covariates[name], knots, values, clock)
+    if system.series and not len(changes):
+        knots, values = knots[:1], values[:1]
+    return covariate_of(system, name, knots, values, clock)
+
+
+def covariate_of(
+    system: System, name: str, knots: np.ndarray, values: np.ndarray, clock: Clock
+) -> Covariate:
+    """Among several series, one value serves at all times, as a subject's weight does."""
+    held = system.series is not None and len(knots) == 1
+    return Covariate(name, system.covariates[name], knots, values, clock, held)
 
 
 def interpolate(covariates: tuple[Covariate, ...], times: np.ndarray) -> np.ndarray:
@@ -83,17 +105,22 @@ def check_coverage(system: System, series: Series) -> None:
             need = f"the dynamics need it from t0 = {first} to {last}"
         elif covariate.name in initial and not at_start:
             need = f"the initial state needs it at t0 = {first}"
+        elif covariate.name in system.traits and not at_start:
+            need = "[series_parameters] needs it"
         else:
             continue
-        if at_start:
+        if system.series and not len(covariate.times):
+            advice = "Give it a value in at least one row of this series."
+        elif at_start:
             advice = f"Give its values up to {last}, in rows that may hold nothing else."
         else:
             advice = (
                 f"Add a row at time {first} that holds only the covariate (a value counts from "
                 "its time onwards), or move t0 to its first value."
             )
+        table = series.sources.get(covariate.name)
         raise DataError(
-            f"{series.sources.get(covariate.name, series.source)}: the covariate "
+            f"{source_of(table, series.label) if table else series.source}: the covariate "
             f'"{covariate.name}" {covariate.extent()}, but {need}. {advice}'
         )
 

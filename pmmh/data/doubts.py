@@ -1,13 +1,18 @@
 """Data that a model can read, but probably not as its author meant."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from pmmh.data.events import firings
+from pmmh.data.files.cells import quote
+from pmmh.data.labels import a_few, source_of
+from pmmh.data.panel import Data, Panel
 from pmmh.data.series import Series
 from pmmh.data.windows import columns_using
 from pmmh.errors import Doubt
+from pmmh.model import on_clock
 from pmmh.model.system import State, System
 
 _SAME = 0.15  # by which gaps may differ and keep one rhythm, as months do
@@ -15,9 +20,36 @@ _REGULAR = 0.75  # the share of a column's gaps that keep its rhythm, if it has 
 _CUT = 0.95  # a window under this share of the time since the column's last value is cut short
 # Multiples of the usual gap, past which a window is too long: the first, and any other.
 _RUN_IN, _BREAK = 1.5, 5.0
+_FIGURES = re.compile(r" ?(?<![\w.])-?\d[\d.,:e+-]*")
 
 
-def data_doubts(system: System, series: Series) -> Iterator[Doubt]:
+def data_doubts(system: System, data: Data) -> Iterator[Doubt]:
+    if not isinstance(data, Panel):
+        yield from _doubts(system, data)
+        return
+    yield from data.doubts
+    each = (_doubts(on_clock(system, x.clock.origin), x) for x in data.members)
+    yield from merged_doubts(zip(data.labels, each, strict=True))
+
+
+def merged_doubts(by_series: Iterable[tuple[str | None, Iterable[Doubt]]]) -> Iterator[Doubt]:
+    """Each doubt once, in the words of the first series that has it, and with a few of the rest."""
+    found: dict[str, tuple[Doubt, dict[str | None, None]]] = {}
+    for label, doubts in by_series:
+        for doubt in doubts:
+            # Series differ in their labels, times and values, but not in the names of things.
+            words = doubt.problem.replace(source_of("", label), "")
+            found.setdefault(doubt.kind + _FIGURES.sub("", words), (doubt, {}))[1][label] = None
+    for doubt, (first, *others) in found.values():
+        problem = doubt.problem
+        if first is not None and source_of("", first) not in problem:
+            problem = f"Series {quote(first)}: {problem}"
+        if others:
+            problem += f" The like holds for the series {a_few(list(map(str, others)))}."
+        yield doubt._replace(problem=problem)
+
+
+def _doubts(system: System, series: Series) -> Iterator[Doubt]:
     yield from series.doubts
     yield from _far_start(system, series)
     yield from _lost_events(system, series)

@@ -1,12 +1,13 @@
 """Series with rows at which nothing is observed, for simulation and prediction."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pmmh.data.clock import Clock, merge_close, rounding_error, snap
-from pmmh.data.covariate_table import CovariateTable, Inputs
+from pmmh.data.covariate_table import Inputs, open_covariates
 from pmmh.data.covariates import (
     check_coverage,
     covariates_in,
@@ -18,8 +19,10 @@ from pmmh.data.covariates import (
 from pmmh.data.events import event_columns
 from pmmh.data.files.dates import parse_times
 from pmmh.data.files.names import listing
+from pmmh.data.labels import a_few, as_label, given_labels, naming, source_of
 from pmmh.data.later_inputs import with_later_inputs
 from pmmh.data.matching import start_clock
+from pmmh.data.panel import Panel, panel_of
 from pmmh.data.series import Covariate, Series, last_of_each_time
 from pmmh.data.windows import countable, window_starts, windowed
 from pmmh.errors import DataError
@@ -28,7 +31,12 @@ from pmmh.model.system import System
 
 
 def blank_series(
-    system: System, times: Any, covariates: Any = None, *, counted: bool = True
+    system: System,
+    times: Any,
+    covariates: Any = None,
+    *,
+    counted: bool = True,
+    label: str | None = None,
 ) -> Series:
     """Return a series with a row at each time and nothing observed.
 
@@ -41,6 +49,8 @@ def blank_series(
         amounts of events that have a column.
     counted
         Whether to give increments their windows, at each row that has room for one.
+    label
+        Of the series, if it is one of several. It picks the rows of `covariates`.
     """
     labels = parse_times(times).sort_values()
     if not len(labels):
@@ -50,7 +60,7 @@ def blank_series(
     _check_not_early(times, clock, t0)
 
     observed = covariates_in(system, [a for each in system.observations for a in each.arguments])
-    given = _needed_inputs(system, covariates, observed, clock, t0)
+    given = _needed_inputs(system, covariates, observed, clock, t0, label)
     knots = tuple(
         given.covariates.get(name, Covariate(name, how, np.empty(0), np.empty(0), clock))
         for name, how in system.covariates.items()
@@ -58,12 +68,13 @@ def blank_series(
     row_covariates = interpolate(knots, times)
     for position, name in enumerate(system.covariates):
         if name in observed:
-            given.covariates[name].at(times)  # Raises where an observation could not be drawn.
+            with naming(label):
+                given.covariates[name].at(times)  # Raises where an observation could not be drawn.
         if name in given.covariates:
             row_covariates[:, position] = given.at_rows(name, times)
     shape = len(times), len(system.columns)
     series = Series(
-        source="times",
+        source=source_of("times", label),
         clock=clock,
         t0=t0,
         times=times,
@@ -76,21 +87,53 @@ def blank_series(
         columns=system.columns,
         amounts=given.amounts,
         doubts=given.doubts,
+        label=label,
     )
-    check_coverage(system, replace(series, source="covariates"))
+    check_coverage(system, replace(series, source=source_of("covariates", label)))
     system = on_clock(system, clock.origin)
     cells = countable(system, series) if counted else np.zeros(shape, dtype=bool)
     return replace(series, windows=window_starts(system, series, cells))
 
 
+def blank_panel(
+    system: System, labels: Any, times: Any, covariates: Any = None, *, counted: bool = True
+) -> Panel:
+    """Return a `blank_series` for each label.
+
+    Parameters
+    ----------
+    labels
+        A list, or a count, which stands for "1", "2" and so on. None takes the labels from
+        `times` or `covariates`, or else stands for 1.
+    times
+        Those of every series, or a mapping from each label to its own.
+    covariates
+        As for `blank_series`. With the column that names the series, each takes its own rows.
+    """
+    table = open_covariates(system, covariates)
+    own = {as_label(x): y for x, y in times.items()} if isinstance(times, Mapping) else None
+    if labels is None:
+        labels = own or (table and table.series) or 1
+    labels = given_labels(labels)
+    if own is None:
+        own = dict.fromkeys(labels, parse_times(times))
+    if absent := [label for label in labels if label not in own]:
+        raise DataError(f"times has none for the series {a_few(absent)}. Give each its times.")
+    members = [blank_series(system, own[x], table, counted=counted, label=x) for x in labels]
+    members = [replace(each, doubts=()) for each in members]
+    return panel_of(system, "times", members, dict.fromkeys(table.table.doubts) if table else ())
+
+
 def _needed_inputs(
-    system: System, covariates: Any, observed: list[str], clock: Clock, t0: float
+    system: System, covariates: Any, observed: list[str], clock: Clock, t0: float, label: str | None
 ) -> Inputs:
     lengths = covariates_in(system, [each.over for each in windowed(system)])
     moving = dynamic_covariates(system) + initial_covariates(system) + event_covariates(system)
-    needed = tuple(dict.fromkeys(moving + observed + lengths + event_columns(system)))
-    if covariates is not None:
-        return CovariateTable(system, covariates, needed).read(clock, t0)
+    needed = [
+        *dict.fromkeys([*moving, *observed, *lengths, *system.traits, *event_columns(system)])
+    ]
+    if table := open_covariates(system, covariates):
+        return table.require(needed).read(clock, t0, label)
     if needed:
         what = "columns" if event_columns(system) else "covariates"
         raise DataError(
@@ -112,7 +155,7 @@ def with_times(
     covariates
         A DataFrame or a path, with a time column and some covariates or amounts. Beyond the
         series, these replace any old ones over the table's range. Up to its end, the old ones
-        stay, since the fit rests on them.
+        stay, since the fit rests on them. One of several series takes the rows with its label.
 
     Returns
     -------
@@ -124,12 +167,11 @@ def with_times(
     clock, t0 = series.clock, series.t0
     wanted = merge_close(clock.to_numbers(times), t0)
     wanted = snap(wanted, series.times, rounding_error(wanted, series.times, t0))
-    _check_not_early(wanted, clock, t0)
+    with naming(series.label):
+        _check_not_early(wanted, clock, t0)
     added = np.setdiff1d(wanted, series.times)
-    if covariates is not None:
-        series = with_later_inputs(
-            system, series, CovariateTable(system, covariates).read(clock, t0)
-        )
+    if table := open_covariates(system, covariates):
+        series = with_later_inputs(system, series, table.require().read(clock, t0, series.label))
 
     rows = np.searchsorted(series.times, added)
     knots, known = series.covariates, series.row_covariates

@@ -7,6 +7,7 @@ import numpy as np
 from pmmh.data.clock import snap
 from pmmh.data.covariate_table import Inputs
 from pmmh.data.discrete import slack_of
+from pmmh.data.labels import source_of
 from pmmh.data.series import Amounts, Covariate, Series
 from pmmh.errors import Doubt
 from pmmh.model.system import System
@@ -22,14 +23,26 @@ def with_later_inputs(system: System, series: Series, given: Inputs) -> Series:
     amounts, unused = dict(series.amounts), {}
     for name, new in given.covariates.items():
         old = covariates[name]
+        if not len(new.times) or (old.held and new.held and old.values[0] == new.values[0]):
+            continue
+        if name in system.traits:
+            unused[name] = new.times
+            continue
+        if old.held:  # it has that value as far as the fit goes
+            span = np.union1d(series.t0, end)
+            old = replace(old, times=span, values=old.at(span), held=False)
+        if new.held:  # it has that value from its row on
+            span = np.union1d(new.times, max(new.times[0], end + max(end - series.t0, 1)))
+            new = replace(new, times=span, values=new.at(span))
         if min(x.times.max(initial=-np.inf) for x in (old, new)) > end + tolerance:
             covariates[name], fixed_until = _turned(old, new, end), end - tolerance
         else:
             covariates[name], fixed_until = _extended(old, new), end + tolerance
+        covariates[name] = replace(covariates[name], held=new.held)
         gaps = np.abs(old.at_or_nan(new.times) - new.values)
         differs = gaps > _SAME * np.abs(new.values).max(initial=0)
         unused[name] = new.times[differs & (new.times >= series.t0) & (new.times < fixed_until)]
-    for name, more in given.amounts.items():
+    for name, more in given.amounts.items() if len(given.times) else ():
         is_seen = any(each.observed_after for each in system.events if each.column == name)
         is_later = more.times > (end + tolerance if is_seen else end - tolerance)
         earlier, later = (Amounts(*(x[these] for x in more)) for these in (~is_later, is_later))
@@ -84,10 +97,10 @@ def _absent(new: Amounts, old: Amounts, tolerance: float) -> np.ndarray:
 
 
 def _unused(series: Series, name: str, time: float) -> Doubt:
-    describe = series.clock.describe
+    describe, source = series.clock.describe, source_of("covariates", series.label)
     return Doubt(
         "unused-covariate",
-        f'covariates: "{name}" at time {describe(time)} differs from the value in the fit, and is '
+        f'{source}: "{name}" at time {describe(time)} differs from the value in the fit, and is '
         f"not used. Up to the last row of the data, at {describe(series.times[-1])}, the fit rests "
         "on its own values.",
         "Give the new values at later times, or fit again with them.",

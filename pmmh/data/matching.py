@@ -37,6 +37,12 @@ def match_columns(system: System, table: Table, names: Iterable[str]) -> dict[st
     return columns
 
 
+def find_series(system: System, table: Table) -> int:
+    """Return the position of the column that names the series."""
+    assert system.series is not None
+    return table.find(system.series, f"to name the series, as {system.source} asks")
+
+
 def start_clock(system: System, labels: pd.Index, source: str) -> tuple[Clock, float]:
     """Return the model's clock for these times, and `t0` on that clock."""
     t0, unit = system.t0, system.time_unit

@@ -1,11 +1,13 @@
 """Several series, each with its own times, covariates and events."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pmmh.data.series import Series
 from pmmh.errors import Doubt
+from pmmh.model.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,16 @@ class Panel:
 
 
 Data = Series | Panel
+
+
+def panel_of(
+    system: System, source: str, members: Sequence[Series], doubts: Iterable[Doubt] = ()
+) -> Panel:
+    """The members have labels, and a value for each trait."""
+    positions = [list(system.covariates).index(name) for name in system.traits]
+    traits = np.array([[each.covariates[i].values[0] for i in positions] for each in members])
+    labels = tuple(str(each.label) for each in members)
+    return Panel(source, labels, tuple(members), traits, tuple(doubts))
 
 
 def members_of(data: Data) -> tuple[Series, ...]:

@@ -18,6 +18,7 @@ class Covariate:
     times: np.ndarray  # increasing
     values: np.ndarray
     clock: Clock = field(default_factory=Clock)  # for messages
+    held: bool = False  # whether it keeps its first and last values beyond their times
 
     def at(self, times: Any) -> np.ndarray:
         """Return the values at these model times, or raise `DataError` if one is out of range."""
@@ -38,8 +39,11 @@ class Covariate:
         tolerance = rounding_error(self.times)
         if self.interpolation == "step":
             values = self.values[np.searchsorted(self.times, times + tolerance, side="right") - 1]
+            values = np.where(times < self.times[0], self.values[0], values)
         else:
             values = np.interp(times, self.times, self.values)
+        if self.held:
+            return values
         inside = (times >= self.times[0] - tolerance) & (times <= self.times[-1] + tolerance)
         return np.where(inside, values, np.nan)
 
@@ -84,6 +88,7 @@ class Series:
     ignored: tuple[str, ...] = ()
     sources: dict[str, str] = field(default_factory=dict)  # of the names from another table
     doubts: tuple[Doubt, ...] = ()  # those that only the table could show
+    label: str | None = None  # if it is one of several
 
 
 def with_switches(series: Series, switches: Any) -> Series:

@@ -1,15 +1,19 @@
-"""A series as an xarray Dataset, so that it can travel inside a fit."""
+"""Data as an xarray Dataset, so that they can travel inside a fit."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pmmh.data.clock import Clock
-from pmmh.data.series import Amounts, Covariate, Series
-from pmmh.data.windows import window_starts
+from pmmh.data.covariates import covariate_of
+from pmmh.data.labels import source_of
+from pmmh.data.panel import Data, Panel, members_of, panel_of
+from pmmh.data.series import Amounts, Series
+from pmmh.data.windows import window_starts, windowed
 from pmmh.errors import DataError, Doubt
 from pmmh.model import on_clock
 from pmmh.model.system import System
@@ -17,51 +21,79 @@ from pmmh.model.system import System
 if TYPE_CHECKING:
     import xarray as xr
 
+# A variable's field in `Series`, its dimensions and its type.
+_BY_ROW = {
+    "model_time": ("times", "row", float),
+    "observed": ("values", ("row", "column"), float),
+    "resets": ("resets", "row", np.int8),
+    "row_covariates": ("row_covariates", ("row", "covariate"), float),
+    "censored": ("censored", ("row", "column"), np.int8),
+}
+_PARTS = ("time", "value")
 
-def to_dataset(series: Series) -> "xr.Dataset":
-    """Return the series in a form that netCDF stores exactly."""
+
+def to_dataset(data: Data) -> "xr.Dataset":
+    """Return the data in a form that netCDF stores exactly. Several series lie end to end."""
     import xarray as xr
 
-    origin, covariates = series.clock.origin, series.covariates
+    members = members_of(data)
+    first = members[0]
     variables: dict[str, tuple] = {
-        "model_time": ("row", series.times),
-        "observed": (("row", "column"), series.values),
-        "resets": ("row", series.resets.astype(np.int8)),
+        name: (dims, np.concatenate([getattr(each, field) for each in members]).astype(dtype))
+        for name, (field, dims, dtype) in _BY_ROW.items()
     }
     coordinates: dict[str, tuple] = {
-        "time": ("row", series.clock.to_labels(series.times)),
-        "column": ("column", np.array(series.columns, dtype=str)),
+        "time": ("row", np.concatenate([each.clock.to_labels(each.times) for each in members])),
+        "column": ("column", np.array(first.columns, dtype=str)),
     }
-    if covariates:
-        coordinates["covariate"] = ("covariate", [each.name for each in covariates])
+    if not variables["censored"][1].any():
+        del variables["censored"]
+    knots = [covariate for each in members for covariate in each.covariates]
+    counts = np.reshape([len(each.times) for each in knots], (len(members), -1))
+    several = isinstance(data, Panel)
+    if knots:
+        coordinates["covariate"] = ("covariate", [each.name for each in first.covariates])
         variables |= {
-            "row_covariates": (("row", "covariate"), series.row_covariates),
-            "knot_count": ("covariate", [len(each.times) for each in covariates]),
-            "knot_time": ("knot", np.concatenate([each.times for each in covariates])),
-            "knot_value": ("knot", np.concatenate([each.values for each in covariates])),
+            "knot_count": (("series", "covariate"), counts)
+            if several
+            else ("covariate", counts[0]),
+            "knot_time": ("knot", np.concatenate([each.times for each in knots])),
+            "knot_value": ("knot", np.concatenate([each.values for each in knots])),
         }
-    if series.censored.any():
-        variables["censored"] = (("row", "column"), series.censored)
-    for i, amounts in enumerate(series.amounts.values()):
-        variables[f"amount{i}_time"] = (f"firing{i}", amounts.times)
-        variables[f"amount{i}_value"] = (f"firing{i}", amounts.values)
+    else:
+        del variables["row_covariates"]
+    for i, column in enumerate(first.amounts):
+        times, values = zip(*(each.amounts[column] for each in members), strict=True)
+        variables[f"amount{i}_time"] = (f"firing{i}", np.concatenate(times))
+        variables[f"amount{i}_value"] = (f"firing{i}", np.concatenate(values))
+        if several:
+            variables[f"amount{i}_count"] = ("series", list(map(len, times)))
+    origins = [each.clock.origin and each.clock.origin.isoformat() for each in members]
+    if isinstance(data, Panel):
+        coordinates["series"] = ("series", np.array(data.labels, dtype=str))
+        variables |= {
+            "row_count": ("series", [len(each.times) for each in members]),
+            "t0": ("series", [each.t0 for each in members]),
+        }
+        if origins[0]:
+            variables["origin"] = ("series", np.array(origins, dtype=str))
     details = {
-        "source": series.source,
-        "origin": origin and origin.isoformat(),
-        "unit": series.clock.unit,
-        "t0": series.t0,
-        "time_column": series.time_column,
-        "used": series.used,
-        "ignored": series.ignored,
-        "amounts": list(series.amounts),
-        "sources": series.sources,
-        "doubts": series.doubts,
+        "source": data.source,
+        "origin": origins[0],
+        "unit": first.clock.unit,
+        "t0": first.t0,
+        "time_column": first.time_column,
+        "used": first.used,
+        "ignored": first.ignored,
+        "amounts": list(first.amounts),
+        "sources": first.sources,
+        "doubts": data.doubts,
     }
     return xr.Dataset(variables, coordinates, {"series": json.dumps(details)})
 
 
-def from_dataset(system: System, dataset: "xr.Dataset") -> Series:
-    """Return the series that `to_dataset` stored for this model."""
+def from_dataset(system: System, dataset: "xr.Dataset") -> Data:
+    """Return the data that `to_dataset` stored for this model."""
     details = json.loads(dataset.attrs["series"])
     for dimension, names in ("column", system.columns), ("covariate", system.covariates):
         stored = dataset[dimension].values.tolist() if dimension in dataset.coords else []
@@ -70,41 +102,62 @@ def from_dataset(system: System, dataset: "xr.Dataset") -> Series:
                 f"The stored data has the {dimension}s {stored}, but {system.source} has "
                 f"{list(names)}. Use the model that was fitted."
             )
-    origin = details["origin"]
-    clock = Clock(origin and datetime.fromisoformat(origin), details["unit"])
-    times = dataset["model_time"].to_numpy()
-    covariates, row_covariates = [], np.empty((len(times), 0))
-    if system.covariates:
-        row_covariates = dataset["row_covariates"].to_numpy()
-        ends = np.cumsum(dataset["knot_count"].to_numpy())[:-1]
-        knots = np.split(dataset["knot_time"].to_numpy(), ends)
-        heights = np.split(dataset["knot_value"].to_numpy(), ends)
-        for position, (name, how) in enumerate(system.covariates.items()):
-            covariates.append(Covariate(name, how, knots[position], heights[position], clock))
-    values = dataset["observed"].to_numpy()
-    censored = dataset["censored"].to_numpy() if "censored" in dataset else np.zeros(values.shape)
+    members = list(_members(system, dataset, details))
+    doubts = tuple(Doubt(*each) for each in details.get("doubts", ()))
+    if system.series is None:
+        return replace(members[0], doubts=doubts)
+    return panel_of(system, details["source"], members, doubts)
+
+
+def _members(system: System, dataset: "xr.Dataset", details: dict[str, Any]) -> Iterator[Series]:
+    def of_each(name: str, only: Any) -> list[Any]:
+        """A single series keeps among the details what several have in variables."""
+        return dataset[name].values.tolist() if name in dataset.variables else [only] * count
+
+    def pieces(name: str, lengths: str) -> Iterator[np.ndarray]:
+        if name not in dataset:
+            return iter(())
+        ends = np.cumsum(dataset[lengths].to_numpy())[:-1] if lengths in dataset else []
+        if lengths in dataset and dataset[lengths].sum() != len(dataset[name]):
+            raise DataError(
+                "This fit has lost some of its series. Pass the whole fit: predict and the plots "
+                "take series= to pick some."
+            )
+        return iter(np.split(dataset[name].to_numpy(), ends))
+
+    count = dataset.sizes.get("series", 1)
+    by_row = {field: pieces(name, "row_count") for name, (field, _, _) in _BY_ROW.items()}
+    knots = zip(pieces("knot_time", "knot_count"), pieces("knot_value", "knot_count"), strict=True)
     amounts = {
-        column: Amounts(*(dataset[f"amount{i}_{part}"].to_numpy() for part in ("time", "value")))
+        column: map(Amounts, *(pieces(f"amount{i}_{x}", f"amount{i}_count") for x in _PARTS))
         for i, column in enumerate(details.get("amounts", ()))
     }
-    series = Series(
-        source=details["source"],
-        clock=clock,
-        t0=details["t0"],
-        times=times,
-        values=values,
-        censored=censored.astype(np.int8),
-        row_covariates=row_covariates,
-        covariates=tuple(covariates),
-        resets=dataset["resets"].to_numpy().astype(bool),
-        windows=np.empty((len(times), 0)),
-        columns=system.columns,
-        amounts=amounts,
-        time_column=details["time_column"],
-        used=details["used"],
-        ignored=tuple(details["ignored"]),
-        sources=details.get("sources", {}),
-        doubts=tuple(Doubt(*each) for each in details.get("doubts", ())),
-    )
-    windows = window_starts(on_clock(system, clock.origin), series, ~np.isnan(values))
-    return replace(series, windows=windows)
+    starts = of_each("origin", details["origin"]), of_each("t0", details["t0"])
+    for label, origin, t0 in zip(of_each("series", None), *starts, strict=True):
+        clock = Clock(origin and datetime.fromisoformat(origin), details["unit"])
+        times, values = next(by_row["times"]), next(by_row["values"])
+        series = Series(
+            source=source_of(details["source"], label),
+            clock=clock,
+            t0=t0,
+            times=times,
+            values=values,
+            censored=next(by_row["censored"], np.zeros(values.shape)).astype(np.int8),
+            row_covariates=next(by_row["row_covariates"], np.empty((len(times), 0))),
+            covariates=tuple(
+                covariate_of(system, x, *next(knots), clock) for x in system.covariates
+            ),
+            resets=next(by_row["resets"]).astype(bool),
+            windows=np.empty((len(times), 0)),
+            columns=system.columns,
+            amounts={column: next(each) for column, each in amounts.items()},
+            time_column=details["time_column"],
+            used=details["used"],
+            ignored=tuple(details["ignored"]),
+            sources=details.get("sources", {}),
+            label=label,
+        )
+        if windowed(system):
+            windows = window_starts(on_clock(system, clock.origin), series, ~np.isnan(values))
+            series = replace(series, windows=windows)
+        yield series

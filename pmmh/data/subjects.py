@@ -44,8 +44,8 @@ def mixed_subjects(
             "several-subjects",
             f"{table.source}: the column {quote(name)} {how}, but the model ignores it, and takes "
             f"all its {len(distinct):,} groups for measurements of one path.",
-            f"If they are separate subjects, fit one at a time, as with data[data[{quote(name)}] "
-            f"== {_literal(table, column, rows[0])}]. If they are replicates, delete that column.",
+            f"If they are separate subjects, write series = {quote(name)} in the model, above its "
+            "first table. If they are replicates, delete that column.",
         )
         return
 
@@ -62,8 +62,3 @@ def _runs_side_by_side(times: np.ndarray, labels: np.ndarray, is_named: bool) ->
     overlaps = ranges["min"].to_numpy()[1:] < ranges["max"].cummax().to_numpy()[:-1]
     is_in_blocks = np.count_nonzero(np.diff(labels)) == len(ranges) - 1
     return (is_in_blocks or is_named) and overlaps.mean() >= 0.5
-
-
-def _literal(table: Table, column: int, row: int) -> str:
-    text = str(list(table.columns[column])[row])
-    return text if text.isdigit() and not text.startswith("0") else quote(text)

@@ -23,7 +23,7 @@ from pmmh.model.expressions import Formula
 from pmmh.model.families import support
 from pmmh.model.increments import with_helpers
 from pmmh.model.messages import entry, located, quote
-from pmmh.model.priors import read_parameters
+from pmmh.model.priors import names_used, read_parameters
 from pmmh.model.scope import CONSTANT, IN_INITIAL_VALUES, Kind, Scope
 from pmmh.model.steps import WholeSteps
 from pmmh.model.substitution import define
@@ -45,7 +45,7 @@ def build_system(
         t0 = _start(tables["t0"])
         origin = origin or (t0 if isinstance(t0, datetime) else None)
         scope = _declare_names(tables, origin or _stand_in_origin(tables))
-        priors, fixed = read_parameters(tables["parameters"], scope)
+        priors, fixed = read_parameters(tables, scope)
         reactions, equations = _dynamics(tables, scope)
         observations = _observations(tables["observations"], scope)
         species = {name for reaction in reactions.values() for name in reaction.changes}
@@ -56,6 +56,7 @@ def build_system(
         events = _events(tables, fixed, scope)
         observations, helpers = with_helpers(observations, reactions, fixed, scope)
         _check_count(len(states) + len(helpers))
+        _check_series_column(tables, observations, events)
 
     # How far each firing of each reaction moves each state.
     stoichiometry = [
@@ -91,6 +92,9 @@ def build_system(
         dates=tuple(scope.dates),
         origin=origin,
         imported=imported,
+        series=tables["series"],
+        series_parameters=tuple(tables["series_parameters"]),
+        traits=tuple(name for name in tables["covariates"] if name in names_used(priors)),
     )
     return replace(system, doubts=find_doubts(system, reactions))
 
@@ -151,11 +155,21 @@ def _declare_names(tables: Mapping[str, Any], origin: datetime | None) -> Scope:
     unit = tables["time_unit"]
     steps = WholeSteps.of(0.0, tables["dt"], unit) if tables["discrete"] else None
     scope = Scope(tables["reactions"], origin, unit, steps)
-    kinds = {"states": Kind.STATE, "parameters": Kind.PARAMETER, "covariates": Kind.COVARIATE}
+    kinds = {
+        "states": Kind.STATE,
+        "parameters": Kind.PARAMETER,
+        "series_parameters": Kind.PARAMETER,
+        "covariates": Kind.COVARIATE,
+    }
     for table in (*kinds, "definitions"):
         for name in tables[table]:
             with entry(table, name):
                 scope.declare(name, table, kinds.get(table))
+            if name == "series" and tables["series"] and kinds.get(table) is Kind.PARAMETER:
+                raise ModelError(
+                    f"[{table}] series: in a model of several series, the name is reserved for a "
+                    "dimension of the fit. Choose another."
+                )
     define(tables["definitions"], scope)
     return scope
 
@@ -233,6 +247,23 @@ def _events(
         with entry("events", name):
             events.append(read_event(name, given, fixed, scope))
     return tuple(events)
+
+
+def _check_series_column(
+    tables: Mapping[str, Any], observations: Iterable[Observation], events: Iterable[Event]
+) -> None:
+    column = tables["series"]
+    uses = {
+        "holds the times": ["time"],
+        "is observed": [name for each in observations for name in each.columns],
+        "holds an event's amounts": [each.column for each in events if each.column],
+    }
+    for use, columns in uses.items():
+        if column in columns:
+            raise ModelError(
+                f"series: the column {quote(column)} {use}. Name the one that tells the series "
+                "apart."
+            )
 
 
 def _drift(changes: list[float], rates: list[sympy.Expr], equation: Equation | None) -> sympy.Expr:

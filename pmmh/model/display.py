@@ -74,6 +74,7 @@ def _sections(system: System, write: Text) -> dict[str, list[Line]]:
         for state, text in event["set"].items():
             yield write.name(state), write.operator("<-"), write.row(formula(text), when)
 
+    named_by = write.word(f"data, column {system.series}")
     sections = {
         "Equations": [_equation(system, index, write) for index in range(len(states))],
         "Discrete time": [line("dt", "=", _short(tables["dt"]))] if system.discrete else [],
@@ -94,7 +95,11 @@ def _sections(system: System, write: Text) -> dict[str, list[Line]]:
             for relation, bound in ((">=", state.lower), ("<=", state.upper))
             if math.isfinite(bound)
         ],
-        "Priors": [line(name, "~", tables["parameters"][name]) for name in system.priors],
+        "Priors": [line(name, "~", system.prior_text(name)) for name in system.shared],
+        "Each series": [
+            *([(write.word("series"), write.operator("="), named_by)] if system.series else []),
+            *(line(name, "~", system.prior_text(name)) for name in system.series_parameters),
+        ],
         "Fixed values": [line(name, "=", _short(value)) for name, value in system.fixed.items()],
         "Observations": [
             (write.listing(map(write.word, each.columns)), write.operator("~"), formula(each.text))

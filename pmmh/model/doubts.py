@@ -15,7 +15,7 @@ from pmmh.model.dynamics import Reaction
 from pmmh.model.families import PRIORS, frozen, support
 from pmmh.model.functions import on_arrays
 from pmmh.model.messages import listing, quote, shorten
-from pmmh.model.priors import parents_first
+from pmmh.model.priors import names_used, parents_first, table_of
 from pmmh.model.system import System
 
 _PROBES = 16  # random points at which a rate is looked at
@@ -100,15 +100,18 @@ def _priors(system: System) -> Iterator[Doubt]:
         prior = system.priors[name]
         if not prior.parents and name not in used:
             continue
+        if not names_used({name: prior}) <= {each.name for each in draws}:
+            continue  # it rests on a covariate, which only the data can give
         arguments = tuple(
             on_arrays(x, draws) if isinstance(x, sympy.Expr) else x for x in prior.arguments
         )
         known = np.isfinite([draws[system.symbols[each]] for each in prior.parents]).all(axis=0)
+        place = _place(system, table_of(name, system.tables), name)
         for fault, where in _out_of_range(prior.family, arguments):
             if (share := np.mean(where & known)) > _NEGLIGIBLE_SHARE:
                 yield Doubt(
                     "prior",
-                    f"{_place(system, 'parameters', name)} {prior.family}'s {fault} in {share:.0%} "
+                    f"{place} {prior.family}'s {fault} in {share:.0%} "
                     f"of the prior of {listing(prior.parents)}. A fit leaves that part out, and "
                     "the evidence is too low by its share.",
                     "Use priors that keep the argument in range, such as HalfNormal or LogNormal "

@@ -18,8 +18,15 @@ def located(place: str, separator: str = ": ") -> Iterator[None]:
 @contextmanager
 def entry(table: str, key: str) -> Iterator[None]:
     """Blame one entry of a table for any `ModelError` raised inside."""
-    with located(f"[{table}] {shorten(key)}"):
-        yield
+    try:
+        with located(f"[{table}] {shorten(key)}"):
+            yield
+    except ModelError as error:
+        if key != "series":
+            raise
+        # TOML gives a table every line below its heading, and series is also a valid name.
+        advice = "If this is the column that names the series, move the line above the first table."
+        raise ModelError(f"{error} {advice}") from None
 
 
 def shorten(text: str, width: int = 80) -> str:

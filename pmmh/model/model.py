@@ -13,7 +13,7 @@ from pmmh.model.tables import TABLES, brought_up_to_date, merge
 
 Table = Mapping[str, Any]
 
-_DYNAMICS = ("states", "parameters", "definitions", "reactions")
+_DYNAMICS = ("states", "parameters", "series_parameters", "definitions", "reactions")
 
 
 def _frozen(value: Any) -> Any:
@@ -63,6 +63,11 @@ class Model:
         One unit of the model's time, where the data have dates.
     discrete : bool
         Whether the Euler chain at `dt` is the model itself, as for an autoregression.
+    series : str, optional
+        The data column that names the series, if there are several. They share `parameters`.
+    series_parameters : mapping, optional
+        Parameters of which each series has its own value, each with its distribution. That may use
+        `parameters`, other series parameters, and covariates that are constant within a series.
 
     Raises
     ------
@@ -101,6 +106,8 @@ class Model:
         dt: float | str | None = None,
         time_unit: str = "day",
         discrete: bool = False,
+        series: str | None = None,
+        series_parameters: Table | None = None,
         **misspelled: Any,
     ) -> None:
         description = {
@@ -117,11 +124,14 @@ class Model:
             "time_unit": time_unit,
             "discrete": discrete,
             "events": events,
+            "series": series,
+            "series_parameters": series_parameters,
         }
         self._system = build_system(description | misspelled, _source(name))
 
     states = _read_only("states")
     parameters = _read_only("parameters")
+    series_parameters = _read_only("series_parameters")
     reactions = _read_only("reactions")
     equations = _read_only("equations")
     definitions = _read_only("definitions")
@@ -153,6 +163,11 @@ class Model:
     def discrete(self) -> bool:
         """Whether the Euler chain at `dt` is the model itself."""
         return self._system.discrete
+
+    @property
+    def series(self) -> str | None:
+        """The data column that names the series, if there are several."""
+        return self._system.series
 
     def replace(self, **changes: Any) -> "Model":
         """Return a copy with some keys changed.
@@ -191,7 +206,13 @@ class Model:
 
     def __repr__(self) -> str:
         system = self._system
-        parts = {"states": system.state_names, "free": system.priors, "observed": system.columns}
+        parts = {
+            "states": system.state_names,
+            "free": system.shared,
+            f"for each {shorten(system.series or '')}": system.series_parameters,
+            "observed": system.columns,
+            "series": [system.series] if system.series and not system.series_parameters else [],
+        }
         lists = (f"{key}: {shorten(', '.join(names))}" for key, names in parts.items() if names)
         name = f" {quote(self.name)}" if self.name else ""
         return f"<Model{name} ({'; '.join(lists)})>"

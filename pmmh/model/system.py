@@ -134,6 +134,10 @@ class System:
         """The free parameters that have one value for all series. They come first in `priors`."""
         return tuple(name for name in self.priors if name not in self.series_parameters)
 
+    def prior_text(self, name: str) -> str:
+        """A free parameter's prior, as written."""
+        return self.tables["series_parameters"].get(name) or self.tables["parameters"][name]
+
     @property
     def awaits_origin(self) -> bool:
         """Whether its dates have only stand-in values, until `on_clock` is told the first time."""

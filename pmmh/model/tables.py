@@ -18,10 +18,11 @@ from pmmh.model.expressions import Formula
 from pmmh.model.messages import choose, entry, located, quote
 from pmmh.model.scope import CONSTANT, Scope
 
-SETTINGS = ("name", "t0", "dt", "time_unit", "discrete")
+SETTINGS = ("name", "t0", "dt", "time_unit", "discrete", "series")
 TABLES = (
     "states",
     "parameters",
+    "series_parameters",
     "covariates",
     "definitions",
     "reactions",
@@ -42,7 +43,8 @@ def normalise(description: Mapping[str, Any]) -> dict[str, Any]:
         if key not in SETTINGS + TABLES:
             raise ModelError(f"unknown key {quote(key)}.{choose(key, SETTINGS + TABLES)}")
     tables: dict[str, Any] = {}
-    for key, read in zip(SETTINGS, (_name, _t0, _dt, _time_unit, _discrete), strict=True):
+    readers = (_name, _t0, _dt, _time_unit, _discrete, _series)
+    for key, read in zip(SETTINGS, readers, strict=True):
         if key in ("t0", "discrete") and description.get(key) is None:
             _refuse_setting_in_table(key, description)
         with located(key):
@@ -51,13 +53,20 @@ def normalise(description: Mapping[str, Any]) -> dict[str, Any]:
         raise ModelError("dt: it is missing, and a discrete model needs its step. Write dt = 1.")
     for table in TABLES:
         tables[table] = _table(table, description.get(table))
+    if tables["series_parameters"] and tables["series"] is None:
+        if home := next((table for table in TABLES if "series" in tables[table]), None):
+            raise ModelError(f"series is inside [{home}]. Move it above the first table.")
+        raise ModelError(
+            "series: it is missing, and [series_parameters] needs the column that names the "
+            'series. Write series = "id", with your column\'s name, above the first table.'
+        )
     return tables
 
 
 def brought_up_to_date(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Stored tables, written so that they mean today what they meant when they were stored."""
     if "discrete" in stored:
-        return dict(stored)
+        return {"series": None, **stored}
 
     # Tables without that key are from before dates, and 2020-03-23 was a subtraction.
     def without_dates(value: Any) -> Any:
@@ -66,7 +75,7 @@ def brought_up_to_date(stored: Mapping[str, Any]) -> dict[str, Any]:
         return as_subtractions(value) if isinstance(value, str) else value
 
     tables = {table: without_dates(stored.get(table, {})) for table in TABLES}
-    return {**stored, **tables, "discrete": False}
+    return {**stored, **tables, "discrete": False, "series": None}
 
 
 def merge(
@@ -150,6 +159,14 @@ def _discrete(value: object) -> bool:
     if value is not None and not isinstance(value, bool | np.bool_):
         raise ModelError(f"expected true or false, without quotes, and found {quote(value)}.")
     return bool(value)
+
+
+def _series(value: object) -> str | None:
+    if value is not None and not (isinstance(value, str) and value.strip()):
+        raise ModelError(
+            f'expected the name of a column in quotes, such as "id", and found {quote(value)}.'
+        )
+    return value and value.strip()
 
 
 def _time_unit(value: object) -> str:

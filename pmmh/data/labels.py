@@ -1,0 +1,97 @@
+"""The labels that tell series apart. They are text, so 007 is not 7."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmmh import limits
+from pmmh.data.clock import describe_date
+from pmmh.data.files.cells import quote
+from pmmh.data.files.table import Table
+from pmmh.data.files.writing import unprotect
+from pmmh.errors import DataError
+
+_MISSING = frozenset({"", ".", "NA", "NaN", "nan", "N/A", "n/a", "#N/A"})  # but "Na" is sodium
+_NAMED = 3  # series that a message lists
+
+
+def as_label(cell: Any) -> str:
+    """A cell as its author typed it. pandas and spreadsheets hold a whole number as 1.0."""
+    if isinstance(cell, str):
+        return unprotect(cell.strip())
+    if pd.isna(cell) is True:
+        return ""
+    if isinstance(cell, float | np.floating) and cell.is_integer():
+        return str(int(cell))
+    return describe_date(cell) if isinstance(cell, datetime | np.datetime64) else str(cell)
+
+
+def rows_by_label(table: Table, column: int) -> dict[str, np.ndarray]:
+    """The positions of each series' rows, with the series in order of first appearance."""
+    cells = table.columns[column]
+    if getattr(cells, "dtype", None) == np.float32:
+        cells = cells.to_numpy()  # so that 0.1 stays 0.1
+    rows: dict[str, list[int]] = {}
+    for row, label in enumerate(map(as_label, cells)):
+        if label in _MISSING:
+            raise DataError(
+                f"{table.place(column)(row)}: the label of the series is missing. Every row needs "
+                "one: fill it in, or delete the row."
+            )
+        rows.setdefault(label, []).append(row)
+    check_count(len(rows), f"{table.source}, column {quote(table.names[column])}")
+    return {label: np.array(each) for label, each in rows.items()}
+
+
+def given_labels(series: Any) -> tuple[str, ...]:
+    """The labels that a caller gives as a list, or as a count, which stands for "1", "2", ..."""
+    if isinstance(series, int | np.integer) and not isinstance(series, bool):
+        check_count(int(series), "series")
+        return tuple(str(i + 1) for i in range(series))
+    if not np.iterable(series):
+        raise DataError(f"series must be a whole number or a list of labels, not {series!r}.")
+    labels = pd.Index([series] if isinstance(series, str) else list(series), dtype=object)
+    labels = labels.map(as_label)
+    check_count(len(labels), "series")
+    for label in labels[labels.isin(_MISSING)]:
+        raise DataError(f"series: {quote(label)} stands for a missing value. Use another label.")
+    for label in labels[labels.duplicated()]:
+        raise DataError(f"series: {quote(label)} is there twice. Give each label once.")
+    return tuple(labels)
+
+
+def check_count(count: int, source: str) -> None:
+    if count < 1:
+        raise DataError(f"{source}: there must be at least one series.")
+    if count > limits.SERIES:
+        raise DataError(
+            f"{source}: there are {count:,} series, and the limit is {limits.SERIES:,}. Check that "
+            "these are the labels of the series, or take a sample of them."
+        )
+
+
+def source_of(source: str, label: str | None) -> str:
+    """What messages call one series of a table."""
+    return source if label is None else f"{source}, series {quote(label)}"
+
+
+@contextmanager
+def naming(label: str | None) -> Iterator[None]:
+    """Name this series, if it is one of several, in any `DataError` raised inside."""
+    try:
+        yield
+    except DataError as error:
+        if label is None:
+            raise
+        raise DataError(f"Series {quote(label)}: {error}") from None
+
+
+def a_few(labels: Sequence[str]) -> str:
+    """As in "a", "b", "c" and 17 more."""
+    named = [quote(each) for each in labels[:_NAMED]]
+    last = f"{len(labels) - _NAMED:,} more" if len(labels) > _NAMED else named.pop()
+    return f"{', '.join(named)} and {last}" if named else last
