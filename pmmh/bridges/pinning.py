@@ -16,7 +16,7 @@ import numpy as np
 
 from pmmh.bridges import landing, plain_share
 from pmmh.bridges.conditioning import Conditioned
-from pmmh.bridges.constraints import Constraint, Option, equalities, inequalities, pin
+from pmmh.bridges.constraints import Constraint, Option, Pinned, equalities, inequalities, pin
 from pmmh.bridges.freezing import Bound, freezes, kinked_endings, kinks
 from pmmh.bridges.interface import Step
 from pmmh.compiler import linalg, ops
@@ -67,49 +67,47 @@ def suits_guide(system: System, row: Port, particles: Port) -> Any:
 
 
 def exact_step(
-    step: Step, particles: Port, proposed: Proposed, z: np.ndarray, coin: np.ndarray, land: bool
+    step: Step, particles: Port, proposed: Proposed, z: np.ndarray, coin: np.ndarray, is_last: bool
 ) -> Drawn:
-    """The last step of an interval, or with `land`, any step of one in which bounds matter."""
+    """The last step of an interval, or with a `coin`, any step of one in which bounds matter."""
     mean, root, w = proposed
-    wanted = _RowValues(step, mean, root, any_step=land)
-    if not (land and particle_fields(step._equations.system)):
+    wanted = _RowValues(step, mean, root, is_last, on_bounds=len(coin) > 0)
+    if not (len(coin) and particle_fields(step._equations.system)):
         pinned = pin(z, wanted.constraints(w))
         return Drawn(mean + root @ w.draw(pinned.z), pinned.z, sum(pinned.log_weights))
 
-    is_last = step.time_left <= 0
     share = particles["share"] = plain_share.draw(particles["share"], step, wanted.seen(step), coin)
-    usual = pin(ops.choose(is_last | (share > 0), z, w.normals_of(z)), wanted.constraints(w))
+    own = z if is_last else ops.choose(share > 0, z, w.normals_of(z))
+    usual = pin(own, wanted.constraints(w))
     bridge = w.log_ratio(usual.z) + ops.log(w.determinant)
-    weight = ops.where(is_last, sum(usual.log_weights) + bridge, 0.0)
     state = mean + root @ w.draw(usual.z)
-    valid = ~is_last | ((sum(usual.misfits) < np.inf) & wanted.ends_past((), state))
-    options = [Option(state, weight, ops.where(valid, weight, -np.inf))]
-
-    # The bridge aims at the usual ending, so the other options start from a plain Euler step.
-    for crossed in kinked_endings(step._equations.system):
-        pinned = pin(z, wanted.constraints(resting=crossed))
-        state, weight = mean + root @ pinned.z, sum(pinned.log_weights)
-        valid = is_last & (sum(pinned.misfits) < np.inf) & wanted.ends_past(crossed, state)
-        options.append(Option(state, weight, ops.where(valid, weight, -np.inf)))
+    options = [Option(state, 0.0, 0.0)]
+    if is_last:
+        options = [wanted.ending((), usual, state, bridge)]
+        # The bridge aims at the usual ending, so the other options start from a plain Euler step.
+        for crossed in kinked_endings(step._equations.system):
+            pinned = pin(z, wanted.constraints(resting=crossed))
+            options.append(wanted.ending(crossed, pinned, mean + root @ pinned.z))
     chosen, is_usual = _draw_or_land(step, particles, wanted, z, coin, options)
 
     # The bridge's weights are set aside until the last step, when they give that of the mixture.
     aside = particles["bridge_weight"]
     particles["bridge_weight"] = aside + ops.where(is_usual, bridge, 0.0)
-    mixture = ops.where(is_last, plain_share.log_weight(aside, abs(share)), 0.0)
+    mixture = plain_share.log_weight(aside, abs(share)) if is_last else 0.0
     return Drawn(chosen.state, usual.z, chosen.log_weight + mixture - bridge)
 
 
 class _RowValues:
-    """What the coming row asks of the step x' = mean + root w, if that step is the last."""
+    """What the coming row asks of the step x' = mean + root w: nothing, unless it is the last."""
 
-    def __init__(self, step: Step, mean: np.ndarray, root: np.ndarray, *, any_step: bool) -> None:
+    def __init__(
+        self, step: Step, mean: np.ndarray, root: np.ndarray, is_last: bool, *, on_bounds: bool
+    ) -> None:
         self.mean, self.root, self.system = mean, root, step._equations.system
         self.by_column = equalities(step._equations, step._row, mean)
-        self.demands = list(self.by_column.values())
-        if any_step:
-            both = self.demands + inequalities(step._row, self.by_column)
-            self.demands = [x._replace(active=x.active & (step.time_left <= 0)) for x in both]
+        self.is_last, self.demands = is_last, list(self.by_column.values()) if is_last else []
+        if is_last and on_bounds:
+            self.demands += inequalities(step._row, self.by_column)
         # A state that rests past its bound is observed on it.
         triples = zip(root, mean, step._equations.clip(mean), strict=True)
         self.base = linalg.vector(ops.where(r @ r > 0, x, clipped) for r, x, clipped in triples)
@@ -123,6 +121,14 @@ class _RowValues:
             return [Constraint.of(x, self.base, x.direction(self.root)) for x in demands]
         centre = self.base + self.root @ w.draw(np.zeros(self.root.shape[1], dtype=object))
         return [Constraint.of(x, centre, w.in_normals(x.direction(self.root))) for x in demands]
+
+    def ending(
+        self, crossed: tuple[Bound, ...], pinned: Pinned, state: np.ndarray, bridge: Scalar = 0.0
+    ) -> Option:
+        """A last step to `state`, which counts only if it ends past just the `crossed` bounds."""
+        weight = sum(pinned.log_weights) + bridge
+        valid = self.ends_past(crossed, state) & (sum(pinned.misfits) < np.inf)
+        return Option(state, weight, ops.where(valid, weight, -np.inf))
 
     def seen(self, step: Step) -> np.ndarray:
         """The state before the step, with the row's values for those that it shows alone."""
@@ -161,13 +167,13 @@ def _draw_or_land(
     others: list[Option],
 ) -> tuple[Option, Any]:
     """One of the `others` or a landing, and whether it is the first of the others."""
-    mean, root, is_last = wanted.mean, wanted.root, step.time_left <= 0
+    mean, root, is_last = wanted.mean, wanted.root, wanted.is_last
     landings: list[Option] = []
     sums, owners = [], []
     for freeze in freezes(wanted.system):
         courses = landing.courses(step._equations, step._row, mean, freeze)
         option = landing.land(step, mean, root, z, freeze, courses, wanted.constraints())
-        valid = ~is_last | wanted.ends_past((), option.state)
+        valid = wanted.ends_past((), option.state) if is_last else True
         for other in landings:  # two freezes may ask for the very same step
             apart = option.state - other.state
             differs = apart @ apart > _MARGIN**2 * (root * root).sum()
@@ -179,7 +185,7 @@ def _draw_or_land(
 
     is_first, whole = particles["share"] == 0, step.time_left + step.dt
     before = [is_first & x.carried & x.is_followed(step, step.state, whole) for x in sums]
-    after = [is_last & (x.wait > 0) & x.is_followed(step, chosen.state, 0.0) for x in sums]
+    after = [is_last and (x.wait > 0) & x.is_followed(step, chosen.state, 0.0) for x in sums]
     log_weight = chosen.log_weight + landing.log_unit(sums, after) - landing.log_unit(sums, before)
     landed = [ops.where(flag, 1.0, x) for flag, x in zip(before, particles["landed"], strict=True)]
     # A path whose noise returns belongs to a later landing, and must not be counted twice.
@@ -188,7 +194,7 @@ def _draw_or_land(
     particles["landed"] = linalg.vector(x + taken[i] for x, i in zip(landed, owners, strict=True))
     # Nor must one that lands just on a bound: that value has a probability, and no density.
     is_landed = sum(particles["landed"]) + sum(taken[len(others) :]) > 0
-    void = (thawed > 0) | (is_last & is_landed & wanted.is_on_a_kink(step, chosen.state))
+    void = (thawed > 0) | (is_last and is_landed & wanted.is_on_a_kink(step, chosen.state))
     return chosen._replace(log_weight=ops.where(void, -np.inf, log_weight)), taken[0] > 0
 
 

@@ -93,13 +93,19 @@ class Estimator:
         groups = groups_for(self.particles)
         chunk = min(groups, 8)
         steps, rows = len(schedule.steps), len(schedule.rows)
-        landings = np.diff(schedule.first_steps)[schedule.landings].sum() if program.landing else 0
         each_step = program.step.cost(chunk) + sum(sweep[2].cost(chunk) for sweep in program.sweeps)
         each_row = sum(k.cost(chunk) for k in (program.last_step, program.weigh, program.normalise))
         each_row += program.choose.cost(chunk) if program.choose else 0
         each_row += chunk * LANES * (400 if self.sort else 40)
         total = (steps - rows) * each_step + rows * each_row
-        total += landings * (program.landing or program.step).cost(chunk)
+        if program.landing and program.last_landing:
+            lengths = np.diff(schedule.first_steps)[schedule.landings]
+            total += (lengths - 1).clip(0).sum() * (
+                program.landing.cost(chunk) - program.step.cost(chunk)
+            )
+            total += len(lengths) * (
+                program.last_landing.cost(chunk) - program.last_step.cost(chunk)
+            )
         total = total * groups / chunk + self.normals * generator().group_cost / BATCH * 0.8
         if program.guide_step and program.guide_row and program.follow_step:
             backward = steps * program.guide_step.cost(1) + rows * program.guide_row.cost(1)

@@ -99,8 +99,10 @@ def cross_interval(
         if len(f.recording.slots):
             record(f.recording, stage + k, f.population.particles, group, groups)
         if k < length:
-            kernel = kernels.step if k + 1 < length else kernels.last_step
-            kernel = kernels.landing if landing else kernel
+            if landing:
+                kernel = kernels.landing if k + 1 < length else kernels.last_landing
+            else:
+                kernel = kernels.step if k + 1 < length else kernels.last_step
             normals = stream.window[take(stream, count) :]
             guide = guides[min(stage + k, len(guides) - 1)]
             ports = (constants, row, guide, particles, schedule.steps[first + k])

@@ -43,6 +43,7 @@ class Program:
     step: Kernel
     last_step: Kernel
     landing: Kernel | None
+    last_landing: Kernel | None
     weigh: Kernel
     normalise: Kernel
     sweeps: tuple[tuple[bool, Kernel, Kernel], ...]  # backward, start, advance
@@ -92,8 +93,9 @@ def _trace(
         start=tracer().start(pinned),
         choose=tracer().choose() if aims else None,
         step=step,
-        last_step=tracer().move(pin=True) if has_exact else step,
+        last_step=tracer().move(last=True) if has_exact else step,
         landing=tracer().move(land=True) if bounds else None,
+        last_landing=tracer().move(last=True, land=True) if bounds else None,
         weigh=tracer().weigh(),
         normalise=_normalise(system),
         sweeps=tuple(
@@ -176,7 +178,7 @@ class _Tracer(GuidedPorts):
             node[name] = values
         return Kernel.of(self.graph)
 
-    def move(self, *, pin: bool = False, land: bool = False) -> Kernel:
+    def move(self, *, last: bool = False, land: bool = False) -> Kernel:
         """One Euler step. Ports: those of `step`, then normals, with a coin for a landing."""
         step, particles = self.step(), self.particles
         normals = self.normals(noise_size(self.system) + land * pinning.COIN_NORMALS)
@@ -191,9 +193,9 @@ class _Tracer(GuidedPorts):
             guess = guess_of(self.bridge, step, mean)
         w = Conditioned(guess, mean, root)
         drawn = pinning.Drawn(mean + root @ w.draw(z), z, 0.0)
-        if pin or land:
+        if last or land:
             drawn = pinning.exact_step(
-                step, particles, pinning.Proposed(mean, root, w), z, coin, land
+                step, particles, pinning.Proposed(mean, root, w), z, coin, last
             )
         z, gain = drawn.z, gain + drawn.log_weight
         if not is_constant(w.determinant, 1):

@@ -36,6 +36,7 @@ class Kernels(NamedTuple):
     step: int
     last_step: int
     landing: int
+    last_landing: int
     weigh: int
     normalise: int
     guide_step: int
