@@ -29,8 +29,9 @@ from pmmh.errors import DataError, ModelError
 from pmmh.model.system import Distribution, System
 
 # A bound may be reached at any step, so bridges aim at it loosely: within this many individuals
-# of a species, or else this share of the latest change in the data.
-_SLACK_IN_INDIVIDUALS, _SLACK_SHARE = 0.7, 0.08
+# of a species, or else this share of the latest change in the data. With more room, half of the
+# paths would end just short of the bound, where they count for nothing.
+_SLACK_IN_INDIVIDUALS, _SLACK_SHARE = 0.35, 0.08
 _ENOUGH_CHANGES = 10  # in a column, for the largest to stand for all that an interval can do
 
 
