@@ -12,6 +12,7 @@ from pmmh.data.checks import check_values, tidy_values
 from pmmh.data.clock import Clock, merge_close
 from pmmh.data.covariate_table import CovariateTable, input_names, open_covariates, read_inputs
 from pmmh.data.covariates import check_coverage
+from pmmh.data.dosing import dosing_doubts, marking_columns, without_placeholders
 from pmmh.data.files.names import matches
 from pmmh.data.files.reading import open_table
 from pmmh.data.files.table import Table
@@ -56,11 +57,14 @@ def align(
     time_columns, times = _times(
         system, table, time, not_time(system, table, columns).union(naming)
     )
-    values, sides = read_observed(system, table, columns)
+    marks = marking_columns(table, [*columns.values(), *time_columns, *naming]) if naming else []
+    measured = without_placeholders(table, marks, [columns[name] for name in system.columns])
+    values, sides = read_observed(system, measured, columns)
     whole = Rows.of(table, columns, times, input_names(system))
 
     read = {*columns.values(), *time_columns, *naming}
-    ignored = [each for each, name in enumerate(table.names) if name and each not in read]
+    unused = [each for each, name in enumerate(table.names) if name and each not in read]
+    ignored = [each for each in unused if each not in marks]
     used = {name: table.names[position] for name, position in columns.items()}
     elsewhere = {name: apart.table.names[i] for name, i in apart.columns.items()} if apart else {}
     details: dict[str, Any] = {
@@ -77,10 +81,14 @@ def align(
         for label, rows in groups.items()
     ]
     doubts = [*dict.fromkeys(table.doubts + (apart.table.doubts if apart else []))]
+    series, numbers = np.zeros(len(times), dtype=int), np.zeros(len(times))
+    for i, (member, rows) in enumerate(zip(members, groups.values(), strict=True)):
+        series[rows], numbers[rows] = i, member.clock.to_numbers(times[rows])
+    doubts += dosing_doubts(system, whole, unused, series, values)
+    doubts += mixed_subjects(system, table, ignored, series, numbers, ~np.isnan(values))
     if naming:
+        doubts += apart.doubts_for(list(groups)) if apart else []
         return panel_of(system, table.source, members, doubts)
-    numbers = merge_close(members[0].clock.to_numbers(times), members[0].t0)
-    doubts += mixed_subjects(table, ignored, numbers, ~np.isnan(values))
     return replace(members[0], doubts=tuple(doubts))
 
 

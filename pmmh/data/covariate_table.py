@@ -1,6 +1,7 @@
 """A table of its own for covariates and events' amounts, whose times are not rows of the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ import pandas as pd
 from pmmh.data.clock import Clock, merge_close
 from pmmh.data.covariates import make_covariate
 from pmmh.data.events import event_columns, make_amounts
-from pmmh.data.files.names import listing, matches, time_rank
+from pmmh.data.files.cells import quote
+from pmmh.data.files.names import listing, matches, names_subjects, time_rank
 from pmmh.data.files.reading import open_table
 from pmmh.data.files.table import Table
 from pmmh.data.files.time_column import find_time, read_times
-from pmmh.data.labels import rows_by_label
+from pmmh.data.labels import a_few, as_label, rows_by_label
 from pmmh.data.matching import find_series, match_columns, not_time
 from pmmh.data.rows import Rows
 from pmmh.data.series import Amounts, Covariate
@@ -85,6 +87,7 @@ class CovariateTable:
             self._series_column = [find_series(system, table)]
             self.series = rows_by_label(table, *self._series_column)
         self._rows: dict[bool, Rows] = {}
+        self._for_all: dict[tuple[str, float], Inputs] = {}  # by the clock and t0
 
     def require(self, needed: Sequence[str] = ()) -> "CovariateTable":
         """It must have the `needed` columns, and at least one that the model uses."""
@@ -96,11 +99,18 @@ class CovariateTable:
 
     def read(self, clock: Clock, t0: float, label: str | None = None) -> Inputs:
         """What it holds for the series with this label."""
+        if self.series is not None:
+            return self._read(clock, t0, label)
+        if (start := (repr(clock), t0)) not in self._for_all:
+            self._for_all[start] = self._read(clock, t0, label)
+        return self._for_all[start]
+
+    def _read(self, clock: Clock, t0: float, label: str | None) -> Inputs:
         dated = clock.origin is not None
         if dated not in self._rows:
             times = self._times(dated)
             self._rows[dated] = Rows.of(self.table, self.columns, times, input_names(self.system))
-        rows = self._rows[dated]
+        rows = replace(self._rows[dated], label=label)
         if self.series is not None and label is not None:
             rows = rows.of_series(label, self.series.get(label, np.empty(0, dtype=int)))
         if rows.times is None or not len(rows.times):
@@ -108,6 +118,32 @@ class CovariateTable:
         else:
             times = merge_close(clock.to_numbers(rows.times), t0)
         return read_inputs(self.system, rows, clock, t0, times)
+
+    def doubts_for(self, labels: Sequence[str]) -> Iterator[Doubt]:
+        """Signs that its rows are meant for these series, and do not reach them."""
+        table, known = self.table, set(labels)
+        if self.series is not None:
+            strays = [x for x in self.series if x not in known]
+            if strays and (left_out := [x for x in labels if x not in self.series]):
+                yield Doubt(
+                    "labels",
+                    f"{table.source} has no rows for the series {a_few(left_out)}, and its rows "
+                    f"for {a_few(strays)} are not used.",
+                    "Labels are text, so 007 is not 7: spell them alike. If they are meant as they "
+                    "are, delete the rows that are not used.",
+                )
+            return
+        for i, name in enumerate(table.names):
+            if i in self.columns.values() or time_rank(name) or not name:
+                continue
+            found = set(map(as_label, table.columns[i]))
+            if (found == known and len(known) > 1) or (names_subjects(name) and found & known):
+                yield Doubt(
+                    "labels",
+                    f"{table.source}: the column {quote(name)} seems to name series, but is "
+                    "ignored, so every row serves all the series.",
+                    f"Call it {quote(self.system.series)}, or delete it.",
+                )
 
     def _times(self, dated: bool) -> pd.Index | None:
         table = self.table

@@ -110,7 +110,7 @@ def check_coverage(system: System, series: Series) -> None:
         else:
             continue
         if system.series and not len(covariate.times):
-            advice = "Give it a value in at least one row of this series."
+            advice = "Give it a value in a row with that label, spelt in just the same way."
         elif at_start:
             advice = f"Give its values up to {last}, in rows that may hold nothing else."
         else:

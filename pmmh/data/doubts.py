@@ -8,7 +8,7 @@ import numpy as np
 from pmmh.data.events import firings
 from pmmh.data.files.cells import quote
 from pmmh.data.labels import a_few, source_of
-from pmmh.data.panel import Data, Panel
+from pmmh.data.panel import Data, members_of
 from pmmh.data.series import Series
 from pmmh.data.windows import columns_using
 from pmmh.errors import Doubt
@@ -24,12 +24,9 @@ _FIGURES = re.compile(r" ?(?<![\w.])-?\d[\d.,:e+-]*")
 
 
 def data_doubts(system: System, data: Data) -> Iterator[Doubt]:
-    if not isinstance(data, Panel):
-        yield from _doubts(system, data)
-        return
     yield from data.doubts
-    each = (_doubts(on_clock(system, x.clock.origin), x) for x in data.members)
-    yield from merged_doubts(zip(data.labels, each, strict=True))
+    yield from _far_start(system, data)
+    yield from merged_doubts((x.label, _doubts(system, x)) for x in members_of(data))
 
 
 def merged_doubts(by_series: Iterable[tuple[str | None, Iterable[Doubt]]]) -> Iterator[Doubt]:
@@ -39,19 +36,19 @@ def merged_doubts(by_series: Iterable[tuple[str | None, Iterable[Doubt]]]) -> It
         for doubt in doubts:
             # Series differ in their labels, times and values, but not in the names of things.
             words = doubt.problem.replace(source_of("", label), "")
-            found.setdefault(doubt.kind + _FIGURES.sub("", words), (doubt, {}))[1][label] = None
+            words = words if label is None else _FIGURES.sub("", words)
+            found.setdefault(doubt.kind + words, (doubt, {}))[1][label] = None
     for doubt, (first, *others) in found.values():
         problem = doubt.problem
         if first is not None and source_of("", first) not in problem:
             problem = f"Series {quote(first)}: {problem}"
         if others:
-            problem += f" The like holds for the series {a_few(list(map(str, others)))}."
+            problem += f" Much the same holds for the series {a_few(list(map(str, others)))}."
         yield doubt._replace(problem=problem)
 
 
 def _doubts(system: System, series: Series) -> Iterator[Doubt]:
-    yield from series.doubts
-    yield from _far_start(system, series)
+    system = on_clock(system, series.clock.origin)
     yield from _lost_events(system, series)
     for helper in system.states:
         if helper.reset is not None and helper.over is None:
@@ -59,14 +56,15 @@ def _doubts(system: System, series: Series) -> Iterator[Doubt]:
             yield from filter(None, doubts)
 
 
-def _far_start(system: System, series: Series) -> Iterator[Doubt]:
-    first, last = series.times[[0, -1]]
-    if system.t0 != 0 or np.isnan(series.values).all():
+def _far_start(system: System, data: Data) -> Iterator[Doubt]:
+    members = members_of(data)
+    first, last = min(x.times[0] for x in members), max(x.times[-1] for x in members)
+    if system.t0 != 0 or all(np.isnan(x.values).all() for x in members):
         return
     if first >= 1000 and last <= 2500 and first > last - first:
         yield Doubt(
             "early-t0",
-            f"{series.source}: the times, {first:g} to {last:g}, look like calendar years, but "
+            f"{data.source}: the times, {first:g} to {last:g}, look like calendar years, but "
             f"t0 = 0 in {system.source}, so the model runs for {first:g} years before the first "
             "row.",
             f'You may want t0 = "first" or t0 = {first - 1:g}.',
@@ -74,7 +72,7 @@ def _far_start(system: System, series: Series) -> Iterator[Doubt]:
     elif first > 100 * (last - first) > 0:
         yield Doubt(
             "early-t0",
-            f"{series.source}: the times run from {first:.15g} to {last:.15g}, far from t0 = 0 in "
+            f"{data.source}: the times run from {first:.15g} to {last:.15g}, far from t0 = 0 in "
             f"{system.source}.",
             'If they count from another origin, set t0 = "first".',
         )

@@ -35,6 +35,8 @@ def rows_by_label(table: Table, column: int) -> dict[str, np.ndarray]:
     cells = table.columns[column]
     if getattr(cells, "dtype", None) == np.float32:
         cells = cells.to_numpy()  # so that 0.1 stays 0.1
+    if typed := table.spellings.get(table.names[column]):
+        cells = [typed.get(repr(float(x)), x) if isinstance(x, float | int) else x for x in cells]
     rows: dict[str, list[int]] = {}
     for row, label in enumerate(map(as_label, cells)):
         if label in _MISSING:

@@ -25,20 +25,16 @@ def with_later_inputs(system: System, series: Series, given: Inputs) -> Series:
         old = covariates[name]
         if not len(new.times) or (old.held and new.held and old.values[0] == new.values[0]):
             continue
-        if name in system.traits:
+        if name in system.traits:  # the series' parameters were drawn with it
             unused[name] = new.times
             continue
-        if old.held:  # it has that value as far as the fit goes
-            span = np.union1d(series.t0, end)
-            old = replace(old, times=span, values=old.at(span), held=False)
-        if new.held:  # it has that value from its row on
-            span = np.union1d(new.times, max(new.times[0], end + max(end - series.t0, 1)))
-            new = replace(new, times=span, values=new.at(span))
-        if min(x.times.max(initial=-np.inf) for x in (old, new)) > end + tolerance:
-            covariates[name], fixed_until = _turned(old, new, end), end - tolerance
+        if new.held:
+            new = _spread(new, given.times[~np.isnan(given.cells[name])], end, old)
+        goes_on = old.held or new.held or old.times.max(initial=-np.inf) > end + tolerance
+        if goes_on and new.times[-1] > end + tolerance:
+            covariates[name], fixed_until = _turned(old, new, series.t0, end), end - tolerance
         else:
             covariates[name], fixed_until = _extended(old, new), end + tolerance
-        covariates[name] = replace(covariates[name], held=new.held)
         gaps = np.abs(old.at_or_nan(new.times) - new.values)
         differs = gaps > _SAME * np.abs(new.values).max(initial=0)
         unused[name] = new.times[differs & (new.times >= series.t0) & (new.times < fixed_until)]
@@ -61,21 +57,29 @@ def with_later_inputs(system: System, series: Series, given: Inputs) -> Series:
     )
 
 
+def _spread(constant: Covariate, rows: np.ndarray, end: float, old: Covariate) -> Covariate:
+    """With knots that span its `rows`, or all later times if the rows span none beyond `end`."""
+    first, last = rows.min(), rows.max()
+    if last <= max(first, end):
+        last = 2 * abs(max(last, old.times.max(initial=end))) + 1  # any time beyond them all
+    return replace(constant, times=np.array([first, last]), values=constant.values.repeat(2))
+
+
 def _extended(old: Covariate, new: Covariate) -> Covariate:
     outside = np.isnan(old.at_or_nan(new.times))
     times, values = _merged(old.times, old.values, new.times[outside], new.values[outside])
     return replace(old, times=times, values=values)
 
 
-def _turned(old: Covariate, new: Covariate, end: float) -> Covariate:
+def _turned(old: Covariate, new: Covariate, t0: float, end: float) -> Covariate:
     """`old` up to `end`, and from there `new` wherever that is known."""
     is_step = old.interpolation == "step"
     turn = max(new.times[0], end if is_step else end + _JUST * (new.times[-1] - end))
-    kept = np.union1d(old.times, end)
+    kept = np.union1d(t0 if old.held else old.times, end)
     kept = kept[((kept < turn) | (kept > new.times[-1])) & ~np.isnan(old.at_or_nan(kept))]
     taken = np.union1d(turn, new.times[new.times > turn])
     times, values = _merged(kept, old.at(kept), taken, new.at(taken))
-    return replace(old, times=times, values=values)
+    return replace(old, times=times, values=values, held=new.held and times[-1] == new.times[-1])
 
 
 def _merged(

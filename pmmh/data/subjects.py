@@ -5,33 +5,44 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pmmh.data.clock import merge_close
 from pmmh.data.files.cells import is_missing, quote
-from pmmh.data.files.names import simplify
+from pmmh.data.files.names import names_subjects
 from pmmh.data.files.table import Table
 from pmmh.errors import Doubt
+from pmmh.model.system import System
 
-_SUBJECTS = {"id", "subject", "subj", "subjectid", "usubjid", "patient", "individual", "animal"}
 _NEARLY_ALL = 0.9
 
 
 def mixed_subjects(
-    table: Table, ignored: list[int], times: np.ndarray, seen: np.ndarray
+    system: System,
+    table: Table,
+    ignored: list[int],
+    series: np.ndarray,
+    times: np.ndarray,
+    seen: np.ndarray,
 ) -> Iterator[Doubt]:
-    """`times` and `seen` (row, column) are in the table's order."""
-    if not seen.size:
+    """Each row's `series`, time and `seen` (row, column) are in the table's order."""
+    if not seen.any():
         return
     rows = np.flatnonzero(seen[:, seen.sum(axis=0).argmax()])
-    times, steps = times[rows], np.diff(times[rows])
-    is_named = [simplify(name) in _SUBJECTS for name in table.names]
-    if (np.all(steps > 0) or np.all(steps < 0)) and not any(is_named):
+    rows = rows[np.argsort(series[rows], kind="stable")]
+    # With the series laid end to end, only rows of the same one can share times.
+    _, ranks = np.unique(merge_close(times[rows], times[rows[0]]), return_inverse=True)
+    times, count = series[rows] * len(rows) + ranks, len(np.unique(series[rows]))
+    steps = np.diff(times)
+    is_named = {column: names_subjects(table.names[column]) for column in ignored}
+    if (np.all(steps > 0) or np.all(steps < 0)) and not any(is_named.values()):
         return
     for column in sorted(ignored, key=lambda each: not is_named[each]):
         cells = list(table.columns[column])
-        texts = pd.Index(["" if is_missing(cells[row]) else str(cells[row]) for row in rows])
-        labels, distinct = pd.factorize(texts)
+        texts = ("" if is_missing(cells[row]) else str(cells[row]) for row in rows)
+        pairs = [f"{i} {text}" for i, text in zip(series[rows], texts, strict=True)]
+        labels, distinct = pd.factorize(pd.Index(pairs))
         # A note, a row number or another measurement has values that seldom recur.
         recurs = 2 * len(distinct) <= len(rows)
-        if len(distinct) < 2 or not (recurs or is_named[column]):
+        if len(distinct) == count or not (recurs or is_named[column]):
             continue
         if _tells_apart(times, labels):
             how = "tells apart rows that share a time"
@@ -39,13 +50,16 @@ def mixed_subjects(
             how = "splits the rows into series that cover the same times"
         else:
             continue
-        name = table.names[column]
+        name = quote(table.names[column])
+        paths = "one path" if count == 1 else f"{count:,} paths"
+        fix = f"subjects, write series = {name} in the model, above its first table"
+        if system.series:
+            fix = f"paths, join it with {quote(system.series)} into one column of labels"
         yield Doubt(
             "several-subjects",
-            f"{table.source}: the column {quote(name)} {how}, but the model ignores it, and takes "
-            f"all its {len(distinct):,} groups for measurements of one path.",
-            f"If they are separate subjects, write series = {quote(name)} in the model, above its "
-            "first table. If they are replicates, delete that column.",
+            f"{table.source}: the column {name} {how}, but the model ignores it, and takes "
+            f"all its {len(distinct):,} groups for measurements of {paths}.",
+            f"If they are separate {fix}. If they are replicates, delete that column.",
         )
         return
 

@@ -152,7 +152,8 @@ def parse_times(times: Any) -> pd.Index:
             index = pd.TimedeltaIndex(cells)
         else:
             index = pd.Index(to_numbers(cells, ".", lambda row: f"times[{row}]"))
-    bad = index.isna() | (np.isinf(index) if index.dtype.kind == "f" else False)
+    is_float = index.dtype.kind == "f"
+    bad = ~np.isfinite(index.to_numpy(float, na_value=np.nan)) if is_float else index.isna()
     if bad.any():
         row = int(bad.argmax())
         raise DataError(f"times[{row}] is {index[row]}. Every time must be a number or a date.")

@@ -11,6 +11,7 @@ _TIME_NAMES = (
     "quarter hour hours minute minutes second seconds"
 )
 TIME_NAMES = frozenset(_TIME_NAMES.split())
+_SUBJECTS = {"id", "subject", "subj", "subjectid", "usubjid", "patient", "individual", "animal"}
 
 
 def simplify(name: str) -> str:
@@ -35,6 +36,10 @@ def time_rank(name: str) -> int:
         return 0
     leads = words[0] in {"time", "date", "day", "days", "week", "weeks", "year", "timestamp"}
     return int(leads or words[-1] in {"date", "time", "datetime", "timestamp"})
+
+
+def names_subjects(name: str) -> bool:
+    return simplify(name) in _SUBJECTS
 
 
 def listing(names: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """Files and DataFrames -> tables."""
 
+import json
 import os
 import warnings
 from pathlib import Path
@@ -13,6 +14,7 @@ from pmmh.data.files.cells import is_missing, quote, write_cell
 from pmmh.data.files.decoding import decode
 from pmmh.data.files.delimited import split_text
 from pmmh.data.files.layout import body_of, columns_of, find_header, is_comment
+from pmmh.data.files.names import names_subjects
 from pmmh.data.files.table import DoubtfulNumber, Table, table_of_frame
 from pmmh.data.files.time_column import find_time, read_times
 from pmmh.data.files.workbook import read_sheet
@@ -62,7 +64,8 @@ def read_data(
     pandas.DataFrame
         First "time", as floats or dates, then the other columns, with the rows in the file's
         order. A column of numbers is float, with NaN where missing. Among them a censored
-        cell is text, such as "<0.1". Any other column stays text.
+        cell is text, such as "<0.1". Any other column stays text, and so does one of labels
+        that differ only as text, such as 007 and 7.
 
     Raises
     ------
@@ -74,17 +77,34 @@ def read_data(
     )
     time_columns = find_time(table, time)
     names, columns = ["time"], [read_times(table, time_columns)]
+    spellings = {}
     for position, name in enumerate(table.names):
         if position not in time_columns:
             # Only the time may be called "time", so that the frame means what the file did.
             is_rival = name.casefold() == "time"
             names.append(f"other {name}" if is_rival else name or f"column {position + 1}")
             columns.append(_numbers_or_text(table, position))
+            if typed := _as_typed(name, table.columns[position], columns[-1]):
+                spellings[names[-1]] = {repr(number): text for text, number in typed.items()}
+                if len(spellings[names[-1]]) < len(typed):  # as numbers, two labels would be one
+                    columns[-1] = list(table.columns[position])
     frame = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis="columns")
     for doubt in table.doubts:
         warnings.warn(str(doubt), stacklevel=2)
     frame.attrs["source"] = table.source
+    if spellings:
+        frame.attrs["spellings"] = json.dumps(spellings)  # as text, which pandas copies at no cost
     return frame
+
+
+def _as_typed(name: str, cells: Any, numbers: Any) -> dict[str, float]:
+    """The number in each cell, if they may be labels that numbers would not keep, such as 007."""
+    if not isinstance(numbers, np.ndarray) or not all(isinstance(cell, str) for cell in cells):
+        return {}
+    if np.isnan(numbers).any() or not (names_subjects(name) or all(map(str.isdigit, cells))):
+        return {}
+    typed = dict(zip(cells, numbers.tolist(), strict=True))
+    return {} if all(text == f"{x:.0f}" for text, x in typed.items()) else typed
 
 
 def _numbers_or_text(table: Table, column: int) -> Any:
@@ -114,6 +134,7 @@ def open_table(
         raise DataError(f'decimal must be "." or ",", not {decimal!r}.')
     options: dict[str, Any] = {"decimal": decimal, "dayfirst": dayfirst}
     if isinstance(data, pd.DataFrame | pd.Series):
+        options["spellings"] = json.loads(data.attrs.get("spellings", "{}"))
         return table_of_frame(pd.DataFrame(data), data.attrs.get("source", source), **options)
     if not isinstance(data, str | os.PathLike):
         raise DataError(

@@ -30,6 +30,8 @@ class Table:
     semicolons: bool = False  # the mark of a spreadsheet that may write 1234 as 1.234
     index_levels: int = 0  # how many of the last columns were a DataFrame's index
     guessed_encoding: str | None = None
+    # By column and number, how the file spelt labels that `read_data` has made numbers of.
+    spellings: dict[str, dict[str, str]] = field(default_factory=dict)
     doubts: list[Doubt] = field(default_factory=list)  # about the columns read so far
 
     def where(self, row: int) -> str:
