@@ -14,7 +14,7 @@ from unittest import mock
 
 import pmmh
 from benchmarks.measuring import print_table, progress
-from pmmh.sampling import space
+from pmmh.sampling.transforms import Transform
 
 # Predators and prey, of which only the prey are counted.
 MODEL = pmmh.Model(
@@ -46,8 +46,13 @@ SETTINGS: dict[str, dict[str, Any]] = {
 @contextlib.contextmanager
 def without_jacobian() -> Iterator[None]:
     """Make every sampler in this process leave out the Jacobian of its transforms."""
-    right = space._constrain
-    with mock.patch.object(space, "_constrain", lambda *arguments: (right(*arguments)[0], 0.0)):
+    right = Transform.value_and_density
+
+    def wrong(self: Transform, position: Any, arguments: Any) -> tuple[Any, Any]:
+        value, density = right(self, position, arguments)
+        return value, density - self._constrain(position, *self._ends(arguments))[1]
+
+    with mock.patch.object(Transform, "value_and_density", wrong):
         yield
 
 

@@ -1,4 +1,4 @@
-"""The marginal likelihood, by importance sampling over the parameters with the unbiased filter."""
+"""The marginal likelihood, by importance sampling over the parameters with unbiased likelihoods."""
 
 import warnings
 from dataclasses import dataclass
@@ -7,18 +7,26 @@ import numpy as np
 
 from pmmh.analysis.diagnosis.doubts import doubts_at, warn_of
 from pmmh.analysis.diagnosis.findings import FitWarning
+from pmmh.analysis.marginal.conditional import Conditional
+from pmmh.analysis.marginal.integral import Integral
+from pmmh.analysis.marginal.product import share_out
 from pmmh.analysis.precise_filter import sharp_estimator
+from pmmh.analysis.prediction.population import traits_of
 from pmmh.analysis.summary import pareto_k
 from pmmh.arguments import Seed, generator_for, whole_number
+from pmmh.data import Panel
 from pmmh.errors import DataError
 from pmmh.filtering.estimator import check_memory
 from pmmh.runs.fit import Fit, Fitted
 from pmmh.sampling.mixture import Mixture
+from pmmh.sampling.space import spread_out
 from pmmh.tuning.clustering import fit_gaussians
 from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.pilots import log_mean
 
-_VARIANCE = 0.4  # of each filter's log-likelihood: low enough to keep the weights' tail light
+_VARIANCE = 0.4  # of each draw's log-likelihood: low enough to keep the weights' tail light
+_POINTS, _HINTS = 8, 16  # draws of the shared parameters to adapt at, and of a series' own
+_MOST_RUNS, _AFFORDABLE = 4, 1e7  # for a series in one draw, times the number of series
 
 
 @dataclass(frozen=True)
@@ -55,7 +63,8 @@ def evidence(
     ----------
     fit : fit or path
     draws : int
-        Parameter values to weigh, with one run of the filter each.
+        Parameter values to weigh, with one estimate of the likelihood each. With several series
+        these are the shared parameters, and the estimate integrates out the others.
     dt : float, optional
         The largest Euler step, in place of the fit's.
     seed : int, optional
@@ -67,18 +76,24 @@ def evidence(
         are unreliable.
     """
     fitted, draws = Fitted.of(fit, dt), whole_number("draws", draws, least=100)
-    size = fitted.constants.shape[2]
+    size = len(fitted.system.priors) + len(fitted.space.fixed)
     check_memory(draws * size * (size + 20), f"{draws:,} draws", "Ask for fewer.")
     rng = generator_for("evidence", seed)
     if dt is not None:  # the verdict has seen only the fit's own grid
-        warn_of(doubts_at(fitted.problem, np.median(fitted.constants, axis=(0, 1))))
-    proposal = _cover_posterior(fitted)
-    estimator = sharp_estimator(fitted, _VARIANCE, rng).estimator
+        first = fitted.member(0)
+        warn_of(doubts_at(first.problem, np.median(first.constants, axis=(0, 1))))
+    proposal = _cover_posterior(fitted) if fitted.names else None
+    integrals = _integrals(fitted, draws, rng)
 
-    positions = proposal.draw(draws, rng)
-    constants, log_priors = fitted.space.evaluate(positions)
-    log_weights, possible = log_priors - proposal.log_density(positions), log_priors > -np.inf
-    log_weights[possible] += estimator.estimate(constants[possible], rng)
+    shared, log_weights = np.zeros((draws, 0)), np.zeros(draws)
+    if proposal is not None:
+        positions = proposal.draw(draws, rng)
+        constants, log_priors = fitted.space.evaluate(positions)
+        shared = constants[:, : len(fitted.names)]
+        log_weights = log_priors - proposal.log_density(positions)
+    for each in integrals:
+        if (possible := log_weights > -np.inf).any():
+            log_weights[possible] += each.estimate(shared[possible], rng)
 
     result = _weigh(log_weights)
     # With few draws a lighter tail is already too heavy (Vehtari et al., 2024).
@@ -92,6 +107,26 @@ def evidence(
             stacklevel=2,
         )
     return result
+
+
+def _integrals(fitted: Fitted, draws: int, rng: np.random.Generator) -> list[Integral]:
+    """One for each series, adapted over the posterior, whose logs together have little noise."""
+    points, integrals, most_work = np.zeros((1, 0)), [], 0.0
+    free = np.full(len(fitted.system.series_parameters), np.nan)
+    if fitted.names and isinstance(fitted.data, Panel):
+        points = spread_out(np.concatenate(fitted.natural), rng)[:_POINTS]
+    elif fitted.names:
+        points = fitted.natural[0, :1]
+    for member, traits in zip(fitted.members, traits_of(fitted.data), strict=True):
+        trial = sharp_estimator(member, _VARIANCE, rng)
+        most_work = max(most_work, trial.estimator.cost)
+        own = np.concatenate(member.natural)[:, len(fitted.names) :]
+        hints = own[rng.integers(len(own), size=_HINTS)] if len(free) else None
+        conditional = Conditional(member.problem, traits, free)
+        integrals.append(Integral(conditional, points, lambda _, x=trial: x, rng, hints))
+    if isinstance(fitted.data, Panel):
+        share_out(integrals, _VARIANCE, max(_MOST_RUNS * most_work, _AFFORDABLE), draws, rng)
+    return integrals
 
 
 def _cover_posterior(fitted: Fitted) -> Mixture:

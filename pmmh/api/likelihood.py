@@ -1,6 +1,5 @@
 """Unbiased likelihood estimates at fixed parameters."""
 
-import logging
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -8,18 +7,23 @@ from typing import Any
 import numpy as np
 
 from pmmh.analysis.diagnosis.doubts import doubts_near, input_doubts, warn_of
+from pmmh.analysis.diagnosis.findings import FitWarning
+from pmmh.analysis.marginal.filters import Filters
+from pmmh.analysis.marginal.integral import Integral
+from pmmh.analysis.marginal.known import integrals_at
+from pmmh.analysis.marginal.product import NOISY, name_noisiest, share_out
 from pmmh.arguments import Seed, generator_for, whole_number, whole_number_or_auto
 from pmmh.bridges import Bridge, bridge_or_auto
-from pmmh.compiler.equations import constants_for
-from pmmh.data import align, system_for
+from pmmh.data import Panel, align, members_of, system_for
+from pmmh.data.doubts import merged_doubts
 from pmmh.filtering.estimator import Estimator, check_memory
 from pmmh.filtering.explanations import explain_failure, unstable_steps
 from pmmh.filtering.problem import Problem
-from pmmh.model import Model, check_parameters, system_of
-from pmmh.tuning.selection import Selection
-from pmmh.tuning.step_size import problem_at
+from pmmh.model import Model, check_parameters, check_series_parameters, system_of
 
-logger = logging.getLogger("pmmh")
+_VARIANCE = 0.1  # of each result
+_MOST_WORK = 1e9  # for each series, in one result
+_DOUBTED_SERIES = 3  # the noisiest, for the checks that can cost many filters
 
 
 def estimator_at(
@@ -30,18 +34,13 @@ def estimator_at(
     rng: np.random.Generator,
 ) -> Estimator:
     """An estimator for one parameter value, with pilot runs for the settings that are None."""
-    if bridge is not None and particles is not None:
-        return Estimator.build(problem, bridge, constants, particles)
-    selection = Selection(problem, constants[None], rng, bridge, particles, variance=0.1)
-    estimator = selection.choose().estimator
-    logger.info("Chose %s with %d particles.", estimator.program.name, estimator.particles)
-    return estimator
+    return Filters(bridge, particles, _VARIANCE, rng).choose(problem, constants[None]).estimator
 
 
 def log_likelihood(
     model: Model,
     data: Any,
-    params: Mapping[str, float],
+    params: Mapping[str, Any],
     *,
     covariates: Any = None,
     proposal: str | Bridge = "auto",
@@ -57,13 +56,16 @@ def log_likelihood(
     model : Model
     data : DataFrame or path
     params : mapping
-        The value of each free parameter.
+        The value of each free parameter. With several series, the series parameters that it leaves
+        out are integrated over their population. One that it has is a number for all series, a
+        sequence with one for each, or a mapping from labels, and its own density is not counted.
     covariates : DataFrame or path, optional
         A table of covariates with times of its own, which are not rows of the data.
     proposal : str or Bridge
         "fs", "mdb", "rb-ode", "rb-lna", "rbbar-ode", "rbbar-lna", "guided", "auto", or your own.
     particles : int or "auto"
-        "auto" aims at a variance of 0.1 in each result.
+        "auto" aims at a variance of 0.1 in each result. A number is for each filter: a series
+        whose parameters are integrated out gets as many filters as that variance needs.
     replicates : int
     dt : float, optional
         The largest Euler step, in place of the model's.
@@ -76,24 +78,49 @@ def log_likelihood(
         estimate is -inf if every particle had zero weight, and if all are, a warning says why.
     """
     system = system_of(model)
-    params = check_parameters(system, params)
+    if system.series is None:  # before the data are read
+        params = check_parameters(system, params)
     bridge, count = bridge_or_auto(proposal), whole_number_or_auto("particles", particles)
     replicates = whole_number("replicates", replicates)
     check_memory(
-        replicates * (len(params) + len(system.fixed) + len(system.states) + 1),
+        replicates * (len(system.priors) + len(system.fixed) + len(system.states) + 1),
         f"{replicates:,} replicates",
         "Ask for fewer.",
     )
-    rng, series = generator_for("log_likelihood", seed), align(system, data, covariates)
-    system = system_for(system, series)
-    warn_of(input_doubts(system, series))
-    constants = np.array(constants_for(system, params), dtype=float)
-    problem = problem_at(system, series, constants, dt)
-    warn_of(doubts_near(problem, constants))
-    estimator = estimator_at(problem, constants, bridge, count, rng)
-    estimates = estimator.estimate(np.tile(constants, (replicates, 1)), rng)
-    if estimates.max() == -np.inf:
-        warnings.warn(str(explain_failure(problem, estimator, constants)), stacklevel=2)
-    elif message := unstable_steps(problem, constants):
-        warnings.warn(message, stacklevel=2)
-    return estimates
+    rng, data = generator_for("log_likelihood", seed), align(system, data, covariates)
+    labels = data.labels if isinstance(data, Panel) else ("",)
+    values, given = check_series_parameters(system, params, labels)
+    system, shared = system_for(system, members_of(data)[0]), np.array([list(values.values())])
+    warn_of(input_doubts(system, data))
+    integrals = integrals_at(
+        system, data, shared, given, dt, Filters(bridge, count, _VARIANCE, rng)
+    )
+    variances = np.zeros(len(integrals))
+    if isinstance(data, Panel) and (count is None or np.isnan(given).any()):
+        variances = share_out(integrals, _VARIANCE, _MOST_WORK, replicates, rng)
+    doubted = {labels[i]: integrals[i] for i in np.argsort(-variances)[:_DOUBTED_SERIES]}
+    doubts = {label: doubts_near(x.conditional.problem, x.centre) for label, x in doubted.items()}
+    warn_of(merged_doubts(doubts.items()) if isinstance(data, Panel) else doubts[""])
+
+    totals, trouble = np.zeros(replicates), None
+    for each in integrals:
+        estimates = each.estimate(np.repeat(shared, replicates, axis=0), rng)
+        totals += estimates
+        if estimates.max() == -np.inf:
+            trouble = _why_impossible(each)
+            break
+    else:
+        unstable = (
+            unstable_steps(each.conditional.problem, each.centre) for each in doubted.values()
+        )
+        trouble = next(filter(None, unstable), None)
+    if trouble:
+        warnings.warn(trouble, stacklevel=2)
+    elif variances.sum() > NOISY:
+        warnings.warn(name_noisiest(labels, variances), FitWarning, stacklevel=2)
+    return totals
+
+
+def _why_impossible(integral: Integral) -> str:
+    problem, estimator = integral.conditional.problem, integral.filter_alone
+    return str(explain_failure(problem, estimator, integral.centre))
