@@ -5,15 +5,28 @@ import os
 import numpy as np
 import pandas as pd
 
-from pmmh.runs.fit import Fit, load_fit
+from pmmh.runs.fit import Fit, group, load_fit
+from pmmh.tuning.convergence import convergence
 from pmmh.tuning.mixing import quiet_arviz
 
 
 def summary_table(fit: Fit) -> pd.DataFrame:
-    """ArviZ's summary, unrounded, with a row for each parameter."""
+    """ArviZ's summary, unrounded: the shared parameters first, and then rows such as "ka[3]"."""
     fit = load_fit(fit) if isinstance(fit, str | os.PathLike) else fit
+    posterior = group(fit, "posterior")
+    posterior = posterior.expand_dims([x for x in ("chain", "draw") if x not in posterior.dims])
+    own = [name for name, values in posterior.items() if "series" in values.dims]
+    shared = posterior.drop_dims("series") if own else posterior
     with quiet_arviz() as arviz:
-        return pd.DataFrame(arviz.summary(fit, round_to="none"))
+        # Without shared parameters, one series shows which columns this ArviZ has.
+        sample = shared if shared.data_vars else posterior.isel(series=[0])
+        table = pd.DataFrame(arviz.summary(sample, round_to="none"))
+        tables = [table] if shared.data_vars else []
+        for name in own:
+            draws = posterior[name].transpose("chain", "draw", "series")
+            rows = pd.DataFrame(arviz.summary(draws.to_dataset(), kind="stats", round_to="none"))
+            tables.append(rows.assign(**convergence(draws.to_numpy())._asdict())[table.columns])
+    return pd.concat(tables)
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
