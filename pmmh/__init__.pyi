@@ -10,9 +10,9 @@ from .analysis.studies.calibration import calibrate as calibrate
 from .analysis.studies.comparison import compare_proposals as compare_proposals
 from .analysis.studies.comparison_file import load_comparison as load_comparison
 from .analysis.studies.comparison_file import save_comparison as save_comparison
+from .api.bridging import sample_bridges as sample_bridges
 from .api.likelihood import log_likelihood as log_likelihood
 from .api.sampling import sample as sample
-from .api.simulation import sample_bridges as sample_bridges
 from .api.simulation import simulate as simulate
 from .bridges import Bridge as Bridge
 from .bridges import Lookahead as Lookahead

@@ -13,14 +13,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pmmh.analysis.diagnosis.findings import FitWarning
 from pmmh.analysis.diagnosis.verdict import stored_or_new_findings
+from pmmh.analysis.figures.bands import panels_of
 from pmmh.analysis.figures.fits import filter_health, prior_posterior
-from pmmh.analysis.figures.forecasts import forecast, panels_of
-from pmmh.analysis.prediction.paths import predict
-from pmmh.analysis.prediction.times import plotting_times
+from pmmh.analysis.figures.forecasts import draw_forecast, usual_panels
+from pmmh.analysis.prediction.members import labels_of
 from pmmh.analysis.summary import summary_table
+from pmmh.data import members_of
 from pmmh.model.display import html_fragment
 from pmmh.runs.fit import Fit, Fitted, load_fit
 
@@ -51,13 +53,9 @@ def write_report(
 
     fit = load_fit(fit) if isinstance(fit, str | os.PathLike) else fit
     fitted = Fitted.of(fit)
-    panels = panels_of(fitted.system)
-    names = [panel.column or panel.state or "" for panel in panels[:_MOST_PANELS]]
-
-    def fit_to_data() -> Any:
-        draws = -(-_PATHS // len(fitted.natural))
-        return forecast(fit, predict(fit, plotting_times(fitted), draws=draws, seed=0), names=names)
-
+    summary, panels = summary_table(fit), panels_of(fitted.system)
+    shown = usual_panels(panels, len(labels_of(fitted)))[:_MOST_PANELS]
+    names = [panel.column or panel.state or "" for panel in shown]
     template = jinja2.Template(
         resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8"),
         autoescape=True,
@@ -68,9 +66,11 @@ def write_report(
         name=fitted.model.name or "A fitted model",
         data=_describe_data(fitted),
         findings=stored_or_new_findings(fit),
-        fit_to_data=_picture(fit_to_data),
+        fit_to_data=_picture(lambda: draw_forecast(fitted, names=names, paths=_PATHS)),
         panels_left_out=len(panels) - len(names),
-        parameters=_parameters(fit, fitted),
+        parameters=_parameters(summary, fitted),
+        series_parameters=_series_parameters(summary, fitted),
+        labels=labels_of(fitted),
         prior_posterior=_picture(lambda: prior_posterior(fit)),
         sampler=_sampler(fitted),
         filter_health=_picture(lambda: filter_health(fit)),
@@ -98,28 +98,48 @@ def _picture(draw: Callable[[], Any]) -> _Picture:
 
 
 def _describe_data(fitted: Fitted) -> str:
-    series = fitted.series
-    first, last = map(series.clock.describe, series.times[[0, -1]])
-    count = int((~np.isnan(series.values)).sum())
-    text = f"{count:,} observed value{'s' * (count != 1)} in {series.source}"
-    if censored := np.count_nonzero(series.censored):
+    members = members_of(fitted.data)
+    earliest = min(members, key=lambda each: each.clock.to_labels(each.times)[0])
+    latest = max(members, key=lambda each: each.clock.to_labels(each.times)[-1])
+    first, last = (
+        earliest.clock.describe(earliest.times[0]),
+        latest.clock.describe(latest.times[-1]),
+    )
+    count = sum(int((~np.isnan(each.values)).sum()) for each in members)
+    whose = f" of {len(members):,} series" if labels_of(fitted) else ""
+    text = f"{count:,} observed value{'s' * (count != 1)}{whose} in {fitted.data.source}"
+    if censored := sum(np.count_nonzero(each.censored) for each in members):
         text += f" ({censored:,} censored)"
-    others = "".join(f", with covariates from {each}" for each in set(series.sources.values()))
+    others = "".join(f", with covariates from {x}" for x in set(members[0].sources.values()))
     return f"{text}, from {first} to {last}{others}"
 
 
-def _parameters(fit: Fit, fitted: Fitted) -> list[dict[str, Any]]:
-    summary, rows = summary_table(fit), []
-    for name, draws in zip(fitted.system.priors, np.concatenate(fitted.natural).T, strict=True):
+def _parameters(summary: pd.DataFrame, fitted: Fitted) -> list[dict[str, Any]]:
+    rows = []
+    for name, draws in zip(fitted.names, np.concatenate(fitted.natural).T, strict=True):
         row = summary.loc[name]
         estimates = [row["mean"], row["sd"], *np.quantile(draws, [0.025, 0.5, 0.975])]
-        cells = [_beside(value, row["sd"]) for value in estimates]
-        for column, form in [("ess_bulk", ",.0f"), ("ess_tail", ",.0f"), ("r_hat", ".3f")]:
-            cells.append(format(row[column], form) if row[column] < 1e12 else "–")
-        rows.append(
-            {"name": name, "prior": fitted.system.tables["parameters"][name], "cells": cells}
-        )
+        cells = [*(_beside(value, row["sd"]) for value in estimates), *_worst_mixing(row)]
+        rows.append({"name": name, "prior": fitted.system.prior_text(name), "cells": cells})
     return rows
+
+
+def _series_parameters(summary: pd.DataFrame, fitted: Fitted) -> list[dict[str, Any]]:
+    """For each: the range of the series' means, their worst mixing, and each one's estimate."""
+    rows = []
+    for name in fitted.system.series_parameters:
+        own = summary.loc[[f"{name}[{label}]" for label in labels_of(fitted)]]
+        means = [_beside(x, own["sd"].median()) for x in own["mean"].quantile([0, 0.5, 1])]
+        each = [f"{_beside(x, sd)} ± {_beside(sd, sd)}" for x, sd in own[["mean", "sd"]].to_numpy()]
+        cells, prior = [*means, *_worst_mixing(own)], fitted.system.prior_text(name)
+        rows.append({"name": name, "prior": prior, "cells": cells, "each": each})
+    return rows
+
+
+def _worst_mixing(rows: pd.DataFrame | pd.Series) -> list[str]:
+    bulk, tail, r_hat = (np.asarray(rows[name]) for name in ("ess_bulk", "ess_tail", "r_hat"))
+    worst = [(bulk.min(), ",.0f"), (tail.min(), ",.0f"), (r_hat.max(), ".3f")]
+    return [format(value, form) if value < 1e12 else "–" for value, form in worst]
 
 
 def _beside(value: float, sd: float) -> str:
@@ -135,17 +155,24 @@ def _beside(value: float, sd: float) -> str:
 
 def _sampler(fitted: Fitted) -> dict[str, str]:
     settings, (chains, draws, _) = fitted.settings, fitted.natural.shape
+    each = settings.get("series") or {key: [value] for key, value in settings.items()}
     blocks, accepted = settings["blocks"], float(fitted.stats["acceptance_rate"].mean())
     return {
         "Chains": f"{chains} of {draws:,} draws",
         "Iterations a draw": f"{settings['thin']}",
         "Moves": f"{settings['move']}, {accepted:.0%} accepted",
         "Euler step": f"{settings['dt']:.4g}",
-        "Proposal": settings["proposal"],
-        "Particles": f"{settings['particles']:,}",
-        "Log-likelihood variance": f"{settings['log_likelihood_variance']:.2g}",
+        "Proposal": ", ".join(dict.fromkeys(each["proposal"])),
+        "Particles": _span(each["particles"], ","),
+        "Log-likelihood variance": _span(each["log_likelihood_variance"], ".2g"),
         "Correlation": f"{blocks} blocks" if blocks else f"rho = {settings['rho']:g}",
     }
+
+
+def _span(values: list[float], form: str) -> str:
+    """The least and the most among the series."""
+    low, high = (format(end(values), form) for end in (min, max))
+    return (low if low == high else f"{low} to {high}") + " in a series" * (len(values) > 1)
 
 
 def _python(fitted: Fitted) -> str:
@@ -158,6 +185,10 @@ def _python(fitted: Fitted) -> str:
 
     tables = {key: value for key, value in fitted.system.tables.items() if value not in (None, {})}
     options = {k: v for k, v in fitted.settings["options"].items() if v not in (None, "auto")}
-    inputs = ["model", "data", *["covariates=covariates"] * bool(fitted.series.sources)]
+    inputs = [
+        "model",
+        "data",
+        *["covariates=covariates"] * bool(members_of(fitted.data)[0].sources),
+    ]
     model, fit = call("pmmh.Model", [], tables), call("pmmh.sample", inputs, options)
     return f"model = {model}\nfit = {fit}"

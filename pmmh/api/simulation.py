@@ -1,4 +1,4 @@
-"""Paths at fixed parameters: from the model alone, or bridged to one observation."""
+"""Paths at fixed parameters, from the model alone."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,29 +10,46 @@ import pandas as pd
 import xarray as xr
 
 from pmmh.analysis.diagnosis.doubts import doubts_near, input_doubts, warn_of
-from pmmh.api.likelihood import estimator_at
+from pmmh.analysis.prediction.members import check_several
+from pmmh.analysis.prediction.paths import evenly
+from pmmh.analysis.prediction.population import (
+    member_constants,
+    path_problems,
+    series_quantiles,
+    traits_of,
+)
+from pmmh.analysis.prediction.prior_simulation import forward_paths
+from pmmh.analysis.prediction.results import paths_dataset
 from pmmh.arguments import Seed, generator_for, whole_number
-from pmmh.bridges import BUILT_IN, Bridge, bridge_or_auto
-from pmmh.compiler.equations import constants_for
+from pmmh.bridges import BUILT_IN
 from pmmh.compiler.ports import from_lanes
-from pmmh.data import Series, blank_series, system_for
-from pmmh.data.alignment import checked, read_observed
-from pmmh.data.covariates import interpolate
-from pmmh.data.discrete import time_seen
+from pmmh.data import (
+    Data,
+    Panel,
+    a_few,
+    blank_panel,
+    blank_series,
+    given_labels,
+    members_of,
+    open_covariates,
+    system_for,
+)
+from pmmh.data.doubts import merged_doubts
 from pmmh.data.files.dates import parse_times
-from pmmh.data.files.reading import open_table
-from pmmh.errors import DataError, ModelError, suggest
-from pmmh.filtering.estimator import Estimator, Run
+from pmmh.errors import DataError, ModelError
+from pmmh.filtering.estimator import Estimator, Run, check_memory
 from pmmh.filtering.explanations import lost_paths, unstable_steps
-from pmmh.filtering.paths import Bridges, equations_on, observe, observed_states, reported_states
+from pmmh.filtering.paths import observe, reported_states
 from pmmh.filtering.problem import Problem
-from pmmh.filtering.workspace import LOG_WEIGHT
-from pmmh.model import Model, check_parameters, system_of
+from pmmh.model import Model, check_series_parameters, system_of
+from pmmh.model.priors import parents_first
+from pmmh.model.series_values import labels_implied
 from pmmh.model.system import System
-from pmmh.tuning.step_size import problem_at
+
+_CHECKED_SERIES = 5  # for doubts that depend on the parameters, which can cost many filters each
 
 
-def _paths(
+def particle_paths(
     problem: Problem,
     estimator: Estimator,
     constants: np.ndarray,
@@ -56,9 +73,10 @@ def _as_asked(times: pd.Index) -> np.ndarray | slice:
 
 def simulate(
     model: Model,
-    params: Mapping[str, float],
+    params: Mapping[str, Any],
     times: Any,
     *,
+    series: Any = None,
     paths: int = 1,
     covariates: Any = None,
     dt: float | None = None,
@@ -70,9 +88,14 @@ def simulate(
     ----------
     model : Model
     params : mapping
-        The value of each free parameter.
+        The value of each free parameter. A series parameter may be one number for all, a sequence
+        with one for each series, or a mapping from labels. What it leaves out is drawn from the
+        population, for each path and series.
     times : array of numbers or dates
         In any order, which the result keeps.
+    series : int or sequence of labels, optional
+        For a model of several series: their labels, or how many, labelled "1", "2" and so on. By
+        default those in `covariates`, or else those by which `params` gives values, or else one.
     paths : int
     covariates : DataFrame or path, optional
         A table with a time column, the model's covariates and the columns of its events.
@@ -85,125 +108,109 @@ def simulate(
     xarray.Dataset
         `states` (path, time, state) and `observations` (path, time, column). Its attribute `dt`
         is the step that was used. An increment with `over` is NaN at a time where its window would
-        start before `t0` or overlap the previous one, so that the result can be fitted.
+        start before `t0` or overlap the previous one, so that the result can be fitted. Several
+        series add a dimension `series` before `time`, and each series parameter as (path, series).
     """
-    system = system_of(model)
-    params, paths = check_parameters(system, params), whole_number("paths", paths)
-    rng, times = generator_for("simulate", seed), parse_times(times)
-    series = blank_series(system, times, covariates)
-    system = system_for(system, series)
-    constants = np.array(constants_for(system, params), dtype=float)
-    problem = problem_at(system, series, constants, dt, paths=True)
-    warn_of([*input_doubts(system, series), *doubts_near(problem, constants)])
-    estimator = Estimator.build(problem, BUILT_IN["fs"], constants, paths)
-    states, _ = _paths(problem, estimator, constants, problem.grid.row_nodes, rng)
-
-    lost = ~np.isfinite(states).all(axis=2)
-    message = unstable_steps(problem, constants)
-    if lost.any():
-        message = message or lost_paths(problem, series.times[lost.any(axis=0)][0])
-        if lost[:, -1].all():
-            raise ModelError(message)
-    if message:
-        warnings.warn(message, stacklevel=2)
-
-    states, observations = observe(system, series, problem.grid.timeline, constants, states, rng)
-    return xr.Dataset(
-        {
-            "states": (("path", "time", "state"), reported_states(system, states)),
-            "observations": (("path", "time", "column"), observations),
-        },
-        coords={
-            "path": np.arange(paths),
-            "time": series.clock.to_labels(series.times),
-            "state": list(system.state_names),
-            "column": list(system.columns),
-        },
-        attrs={"dt": problem.grid.dt},
-    ).isel(time=_as_asked(times))
-
-
-def _one_row(system: System, blank: Series, observed: Mapping[str, float]) -> Series:
-    columns = f"The model's columns are: {', '.join(system.columns) or 'none'}."
-    if not hasattr(observed, "items"):
-        raise DataError(
-            f"observed must map columns to values, and is a {type(observed).__name__}. {columns}"
-        )
-    row = {name: [value] for name, value in observed.items()}
-    for name in row:
-        if name not in system.columns:
-            hint = suggest(str(name), system.columns) or f" {columns}"
-            raise DataError(f'The model observes no column "{name}".{hint}')
-    frame = pd.DataFrame({name: [np.nan] for name in system.columns} | row, index=[0])
-    table, positions = open_table(frame, source="observed"), {x: i for i, x in enumerate(frame)}
-    values, sides = read_observed(system, table, positions)
-    series = replace(blank, source="observed", values=values, censored=sides)
-    return checked(system, series, lambda _, name: f'observed, column "{name}"')
-
-
-def sample_bridges(
-    model: Model,
-    params: Mapping[str, float],
-    time: Any,
-    observed: Mapping[str, float],
-    *,
-    proposal: str | Bridge = "auto",
-    paths: int = 1000,
-    covariates: Any = None,
-    dt: float | None = None,
-    seed: Seed = None,
-) -> Bridges:
-    """Draw weighted paths from the initial state to one observation.
-
-    Parameters
-    ----------
-    model : Model
-    params : mapping
-        The value of each free parameter.
-    time : number or date
-    observed : mapping
-        Values by column. A column that is left out is missing, and text such as "<0.1" is censored.
-    proposal : str or Bridge
-    paths : int
-    covariates : DataFrame or path, optional
-        A table with a time column and the model's covariates.
-    dt : float, optional
-        The largest Euler step, in place of the model's.
-    seed : int, optional
-
-    Returns
-    -------
-    Bridges
-        With `paths`, `log_weights`, `relative_ess` and `log_likelihood`.
-    """
-    system = system_of(model)
-    params, paths = check_parameters(system, params), whole_number("paths", paths)
-    rng = generator_for("sample_bridges", seed)
-    if system.t0 == "first":
-        raise ModelError(
-            f'{system.source}: a bridge needs a time to start from, and t0 is "first". '
-            "Set one, as in model.replace(t0=0)."
-        )
-    series = _one_row(system, blank_series(system, [time], covariates, counted=False), observed)
-    system = system_for(system, series)
-    constants = np.array(constants_for(system, params), dtype=float)
-    problem = problem_at(system, series, constants, dt, paths=True)
-    warn_of([*input_doubts(system, series), *doubts_near(problem, constants)])
-    estimator = estimator_at(problem, constants, bridge_or_auto(proposal), paths, rng)
-    states, run = _paths(problem, estimator, constants, np.arange(len(problem.grid.times)), rng)
-    weights = run.filter.population.weights[:paths]
-    log_weights = run.filter.population.particles[:, LOG_WEIGHT].ravel()[:paths]
-    if run.log_likelihood > -np.inf:  # the filter keeps them relative to the largest
-        log_weights = log_weights + run.log_likelihood - np.log(weights.mean())
-    timeline, times = problem.grid.timeline, problem.grid.times
-    inputs = timeline.inputs_at(times, interpolate(series.covariates, times))
-    equations, times = equations_on(system, timeline, constants), time_seen(system, series, times)
-    states = np.moveaxis(observed_states(equations, np.moveaxis(states, 2, 0), times, inputs), 0, 2)
-    coords = {"time": series.clock.to_labels(problem.grid.times), "state": list(system.state_names)}
-    return Bridges(
-        xr.DataArray(reported_states(system, states), coords, ("path", "time", "state")),
-        log_weights,
-        min(float(run.filter.log.sizes[-1] / paths), 1.0),  # equal weights can round to more
-        run.log_likelihood,
-        estimator.program.name,
+    system, paths = system_of(model), whole_number("paths", paths)
+    rng, data = generator_for("simulate", seed), _blank(system, params, times, series, covariates)
+    members, labels = members_of(data), data.labels if isinstance(data, Panel) else ()
+    shape = paths, len(members), len(members[0].times)
+    check_memory(
+        paths * len(labels) * shape[2] * (len(system.state_names) + len(system.columns)),
+        f"{paths:,} paths at {shape[2]:,} times for each of {len(labels):,} series",
+        "Ask for fewer.",
     )
+    shared, given = check_series_parameters(system, params, labels or [""])
+    own = _drawn(system, shared, data, given, paths, rng)
+    values = np.array([list(shared.values())], dtype=float)
+    typical = series_quantiles(system, values, traits_of(data), np.zeros((1, *given.shape)), given)
+    central, known = (
+        [member_constants(system, x, values, each[[i]])[0] for i, x in enumerate(members)]
+        for each in (typical[0], given)
+    )
+    problems = path_problems(system, members, central, known, dt)
+    checked = evenly(len(members), _CHECKED_SERIES)
+    near = ((members[i].label, doubts_near(problems[i], central[i])) for i in checked)
+    warn_of([*input_doubts(system_for(system, members[0]), data), *merged_doubts(near)])
+
+    drawn, losses = [], {}
+    for i, (member, problem) in enumerate(zip(members, problems, strict=True)):
+        constants = known[i]
+        if np.isnan(given[i]).any():
+            constants = member_constants(system, member, values.repeat(paths, axis=0), own[:, i])
+            arrived = forward_paths(problem, constants, rng)
+        else:
+            estimator = Estimator.build(problem, BUILT_IN["fs"], constants, paths)
+            arrived, _ = particle_paths(problem, estimator, constants, problem.grid.row_nodes, rng)
+        if (lost := ~np.isfinite(arrived).all(axis=2)).any():
+            losses[i] = member.times[lost.any(axis=0)][0], lost[:, -1].all()
+        placed, timeline = system_for(system, member), problem.grid.timeline
+        states, observations = observe(placed, member, timeline, constants, arrived, rng)
+        drawn.append((reported_states(system, states), observations))
+
+    if message := _trouble(problems, central, checked, losses):
+        if sum(all_lost for _, all_lost in losses.values()) == len(members):
+            raise ModelError(message)
+        warnings.warn(message, stacklevel=2)
+    states, observations = (
+        np.stack(each, axis=1) if labels else each[0][:, None] for each in zip(*drawn, strict=True)
+    )
+    axis, step = members[0].clock.to_labels(members[0].times), problems[0].grid.dt
+    leading = {"path": np.arange(paths)}
+    result = paths_dataset(system, leading, labels, axis, states, observations, own, step)
+    return result.isel(time=_as_asked(parse_times(times)))
+
+
+def _blank(system: System, params: Any, times: Any, series: Any, covariates: Any) -> Data:
+    if series is None and system.series is None:
+        return blank_series(system, times, covariates)
+    check_several(system)
+    if isinstance(times, Mapping):
+        raise DataError("times must be one list for all series. Pick each one's from the result.")
+    table = open_covariates(system, covariates)
+    if series is None and not (table and table.series):
+        series = labels_implied(system, params)
+    labels = None if series is None else given_labels(series)
+    # One series may well lack rows, if it has no events.
+    if table and table.series and labels and table.series.keys().isdisjoint(labels):
+        raise DataError(
+            f"{table.table.source} has rows for the series {a_few(list(table.series))}, and none "
+            f"for {a_few(labels)}. Use the same labels in both, or leave series out."
+        )
+    return blank_panel(system, labels, times, table)
+
+
+def _drawn(
+    system: System,
+    shared: dict[str, float],
+    data: Data,
+    given: np.ndarray,
+    paths: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The series parameters (path, series, parameter), from the population where not `given`."""
+    values, normals = np.array([list(shared.values())]), rng.standard_normal((paths, *given.shape))
+    own = series_quantiles(system, values, traits_of(data), normals, given)
+    failed = np.compress(~np.isfinite(own).all(axis=(0, 1)), system.series_parameters).tolist()
+    for name in parents_first({name: system.priors[name] for name in failed}):
+        raise ModelError(
+            f"{system.source}, params: {name} cannot be drawn from {system.prior_text(name)}, "
+            "since these values put an argument out of its range. Change them, or give "
+            f"{name} itself."
+        )
+    return own
+
+
+def _trouble(
+    problems: list[Problem],
+    constants: list[np.ndarray],
+    checked: np.ndarray,
+    losses: dict[int, tuple[float, bool]],
+) -> str | None:
+    """Why paths were lost, or are not to be trusted. `losses` start with the first such time."""
+    for i in list(losses)[:1] or checked:
+        message = unstable_steps(problems[i], constants[i])
+        if message := message or (losses and lost_paths(problems[i], losses[i][0])):
+            labels = [problems[j].series.label for j in losses or [i]]
+            return message if labels[0] is None else f"Series {a_few(labels)}: {message}"
+    return None

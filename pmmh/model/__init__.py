@@ -4,13 +4,12 @@ from pmmh.model.build import on_clock, with_censoring
 from pmmh.model.files import builtin_names, builtin_text, load_model, model_text
 from pmmh.model.model import Model, model_from, system_of
 from pmmh.model.parameters import check_parameters
-from pmmh.model.series_values import check_labels, check_series_parameters
+from pmmh.model.series_values import check_series_parameters
 
 __all__ = [
     "Model",
     "builtin_names",
     "builtin_text",
-    "check_labels",
     "check_parameters",
     "check_series_parameters",
     "load_model",

@@ -1,8 +1,7 @@
 """What a user gives for several series: their labels, and values for their parameters."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -19,23 +18,6 @@ def as_label(value: Any) -> str:
     """Labels are text, so the numbers 7 and 7.0 stand for "7"."""
     value = value.item() if getattr(value, "ndim", None) == 0 else value
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
-def check_labels(system: System, series: Any) -> tuple[str, ...]:
-    """The labels in an argument `series`, which may also be a single one."""
-    if system.series is None:
-        raise ModelError(
-            f"series= was given, but {system.source} is a model of one series. For several, name "
-            'the column that tells them apart, as in series = "Subject".'
-        )
-    is_one = isinstance(series, str) or not isinstance(series, Iterable)
-    labels = tuple(map(as_label, [series] if is_one or getattr(series, "ndim", 1) == 0 else series))
-    if not labels:
-        raise ValueError("series is empty. Give at least one label.")
-    label, count = Counter(labels).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"series has {quote(label)} {count} times. Give each label once.")
-    return labels
 
 
 def check_series_parameters(
@@ -63,11 +45,26 @@ def check_series_parameters(
     return shared, values
 
 
-def _for_each(name: str, value: Any, labels: Sequence[str]) -> np.ndarray:
+def labels_implied(system: System, params: Any) -> list[str] | int | None:
+    """The labels by which `params` gives series parameters, or else how many values it gives."""
+    given = params.items() if hasattr(params, "items") else ()
+    each = [_by_series(value) for name, value in given if name in system.series_parameters]
+    labels = [as_label(key) for one in each if hasattr(one, "items") for key, _ in one.items()]
+    return list(dict.fromkeys(labels)) or next((len(x) for x in each if isinstance(x, Sized)), None)
+
+
+def _by_series(value: Any) -> Any:
+    """A mapping or a sequence, or None if it is one value for all."""
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
-        return np.full(len(labels), _finite(name, value))
+        return None
     if getattr(value, "dims", None) == ("series",):  # from a fit or a simulation
-        value = value.to_series()  # type: ignore[attr-defined]
+        return value.to_series()  # type: ignore[attr-defined]
+    return value
+
+
+def _for_each(name: str, given: Any, labels: Sequence[str]) -> np.ndarray:
+    if (value := _by_series(given)) is None:
+        return np.full(len(labels), _finite(name, given))
     if not hasattr(value, "items"):
         if len(value := list(value)) != len(labels):
             raise ModelError(

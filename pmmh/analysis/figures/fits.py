@@ -5,14 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pmmh.analysis.diagnosis.priors import prior_draws
-from pmmh.analysis.figures.style import ACCENT, INK, MUTED, new_figure, plain
+from pmmh.analysis.figures.spread import draw_spread, population_quantiles
+from pmmh.analysis.figures.style import ACCENT, INK, MUTED, new_figure, plain, series_title
 from pmmh.analysis.figures.time_axis import label_time
+from pmmh.analysis.prediction.members import check_chosen, labels_of
 from pmmh.analysis.prediction.paths import evenly
 from pmmh.arguments import Seed, generator_for
 from pmmh.compiler.densities import LOG_DENSITIES
 from pmmh.compiler.priors import arguments_at
 from pmmh.filtering.estimator import Estimator
 from pmmh.model.families import support
+from pmmh.model.messages import choose
 from pmmh.model.system import Prior
 from pmmh.runs.fit import Fit, Fitted
 
@@ -22,32 +25,61 @@ if TYPE_CHECKING:
 _WIDEST_VIEW = 8  # times the posterior's range: a wider prior is shown only around the posterior
 _LONG_TAILED = ("LogNormal", "LogUniform", "InverseGamma", "HalfCauchy")
 _HEALTH_WORK = 1e9
+_MOST_FILTERS = 24  # series with a row of panels each
+_LEAST_VARIANCE_SHOWN = 0.1  # so that rounding in an exact filter does not look like noise
 
 
-def prior_posterior(fit: Fit) -> "Figure":
+def prior_posterior(fit: Fit, *, series: Any = None) -> "Figure":
     """Plot each parameter's posterior over its prior.
 
     Parameters
     ----------
     fit : fit or path
+    series : label or sequence of labels, optional
+        The series whose own parameters to show. All by default.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A panel for each free parameter. One that spans orders of magnitude gets a log scale.
+        A panel for each free parameter. One that spans orders of magnitude gets a log scale. The
+        panel of a series parameter has each series' interval, sorted, over that of a new series.
     """
     fitted = Fitted.of(fit)
-    priors = fitted.system.priors
-    columns = 4 if len(priors) in (4, 7, 8) or len(priors) > 9 else 3
-    figure, axes = new_figure(len(priors), columns=columns, size=(9.6 / columns, 2.1))
-    expected = dict(zip(priors, prior_draws(fitted).T, strict=True))
-    each = zip(axes, priors.items(), np.concatenate(fitted.natural).T, strict=True)
-    for ax, (name, prior), draws in each:
-        _draw_parameter(ax, prior, draws, expected, name)
-        ax.set_title(plain(name), loc="left", fontsize=11, color=INK)
-    entries = axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside upper center", ncols=2, frameon=False, fontsize=9)
+    system, names, places = fitted.system, fitted.names, _places(fitted, series)
+    columns = 4 if len(names) in (4, 7, 8) or len(names) > 9 else 3
+    wide = len(system.series_parameters)
+    figure, axes = new_figure(len(names), columns=columns, size=(9.6 / columns, 2.1), wide=wide)
+    if names:
+        expected = dict(zip(names, prior_draws(fitted).T, strict=True))
+        for ax, name, draws in zip(axes, names, np.concatenate(fitted.natural).T, strict=False):
+            _draw_parameter(ax, system.priors[name], draws, expected, name)
+    if fitted.own is not None and wide:
+        population = population_quantiles(fitted, places)
+        labels = [labels_of(fitted)[i] for i in places]
+        for i, ax in enumerate(axes[len(names) :]):
+            draws = np.concatenate(fitted.own[:, :, places, i])
+            draw_spread(ax, draws, population[..., i], labels)
+    for ax, name in zip(axes, system.priors, strict=True):
+        _title(ax, plain(name) + " in each series" * (name in system.series_parameters))
+    entries = {x: y for ax in axes for y, x in zip(*ax.get_legend_handles_labels(), strict=True)}
+    figure.legend(
+        entries.values(), entries, loc="outside upper center", ncols=4, frameon=False, fontsize=9
+    )
     return figure
+
+
+def _places(fitted: Fitted, series: Any) -> np.ndarray:
+    """Where the data have these series."""
+    labels = labels_of(fitted)
+    places = {label: i for i, label in enumerate(labels)}
+    for label in (chosen := check_chosen(fitted, series)):
+        if label not in places:
+            raise ValueError(f'series: the data have no series "{label}".{choose(label, labels)}')
+    return np.array([places[label] for label in chosen], dtype=int)
+
+
+def _title(ax: Any, text: str) -> None:
+    ax.set_title(text, loc="left", fontsize=11, color=INK)
 
 
 def _range(prior: Prior) -> tuple[float, float]:
@@ -97,12 +129,14 @@ def _draw_parameter(
     ax.spines["left"].set_visible(False)
 
 
-def filter_health(fit: Fit, *, seed: Seed = 0) -> "Figure":
+def filter_health(fit: Fit, *, series: Any = None, seed: Seed = 0) -> "Figure":
     """Plot where the filter loses particles and gains noise, and the estimates that chains kept.
 
     Parameters
     ----------
     fit : fit or path
+    series : label or sequence of labels, optional
+        The series whose filters to run. By default, the one with the noisiest likelihood.
     seed : int, optional
 
     Returns
@@ -110,21 +144,63 @@ def filter_health(fit: Fit, *, seed: Seed = 0) -> "Figure":
     matplotlib.figure.Figure
         The share of effective particles and the variance that each row adds, from new runs of the
         fit's filter; then each chain's log-likelihood estimate, in which a flat stretch is a chain
-        that sticks. A fit made with a plug-in proposal has only the last.
+        that sticks. A fit made with a plug-in proposal has only the last. With several series,
+        each one's variance and acceptance rate come before it.
     """
     fitted, rng = Fitted.of(fit), generator_for("filter_health", seed)
-    estimator = fitted.estimator(rng) if len(fitted.problem.series_rows) else None
-    if estimator is None:
-        figure, axes = new_figure(size=(7.5, 2.6))
+    places = _places(fitted, series)
+    if series is None and len(places):
+        places = np.argmax(fitted.settings["series"]["log_likelihood_variance"], keepdims=True)
+    if len(places) > _MOST_FILTERS:
+        raise ValueError(f"series has {len(places):,} labels. Give at most {_MOST_FILTERS}.")
+    members = [fitted.member(i) for i in places] or [fitted]
+    runs = [(x, x.estimator(rng) if len(x.problem.series_rows) else None) for x in members]
+    runs = [(member, estimator) for member, estimator in runs if estimator is not None]
+    if len(places):
+        figure, axes = new_figure(2 * len(runs) + 2, columns=2, size=(4.8, 2.4), wide=1)
+        _draw_each_series(axes[-3], axes[-2], fitted)
     else:
-        figure, axes = new_figure(3, size=(3.2, 2.6))
-        _draw_runs(axes[0], axes[1], fitted, estimator, rng)
+        figure, axes = new_figure(2 * len(runs) + 1, size=(3.2 if runs else 7.5, 2.6))
+    for i, (member, estimator) in enumerate(runs):
+        _draw_runs(axes[2 * i], axes[2 * i + 1], member, estimator, rng)
     estimates = fitted.stats["log_likelihood_estimate"].transpose("draw", "chain")
     shown = estimates[evenly(len(estimates), 1000)]
     axes[-1].plot(shown["draw"], shown, lw=0.6, alpha=0.7)
-    axes[-1].set_title("Log-likelihood in each chain", loc="left", fontsize=11, color=INK)
+    _title(axes[-1], "Log-likelihood in each chain")
     axes[-1].set_xlabel("draw", fontsize=9)
     return figure
+
+
+def _draw_each_series(noise_ax: Any, rate_ax: Any, fitted: Fitted) -> None:
+    from matplotlib import ticker
+
+    labels = labels_of(fitted)
+    variances = np.array(fitted.settings["series"]["log_likelihood_variance"], dtype=float)
+    rates = fitted.stats["series_acceptance_rate"].mean(["chain", "draw"]).to_numpy()
+    for ax, values, title, worst in [
+        (noise_ax, variances, "Log-likelihood variance of each series", np.argmax(variances)),
+        (rate_ax, rates, "Acceptance rate of each series", np.argmin(rates)),
+    ]:
+        places = np.arange(1, len(labels) + 1)
+        ax.plot(
+            places, values, "o", color=ACCENT, ms=4 if len(labels) <= 60 else 1.5, clip_on=False
+        )
+        if np.ptp(values) > 0:
+            is_left = worst < len(labels) / 2
+            ax.annotate(
+                series_title(fitted.system, labels[worst]),
+                (places[worst], values[worst]),
+                (5 if is_left else -5, 0),
+                textcoords="offset points",
+                ha="left" if is_left else "right",
+                va="center",
+                fontsize=8,
+            )
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+        ax.set_xlabel("series, in the data's order", fontsize=9)
+        _title(ax, title)
+    noise_ax.set_ylim(0, max(1.1 * np.nan_to_num(variances, posinf=0).max(), _LEAST_VARIANCE_SHOWN))
+    rate_ax.set_ylim(0, 1.03)
 
 
 def _draw_runs(
@@ -140,12 +216,13 @@ def _draw_runs(
     sizes_ax.plot(times, median, ".-" if len(times) < 60 else "-", color=ACCENT, lw=1.2, ms=4)
     sizes_ax.set_ylim(0, 1.03)
     title = f"Effective share of {estimator.particles:,} particles"
-    sizes_ax.set_title(title, loc="left", fontsize=11, color=INK)
+    whose = "" if fitted.label is None else f"{series_title(fitted.system, fitted.label)}: "
+    _title(sizes_ax, whose + title)
 
     levels = np.array([log.levels for log in logs])
     dead = np.logical_or.accumulate(np.isinf(levels), axis=1)
     terms = np.ma.array(np.diff(np.where(dead, 0, levels), axis=1, prepend=0), mask=dead)
     noise_ax.vlines(times, 0, terms.var(axis=0).filled(0), color=ACCENT, lw=1.8)
     noise_ax.axhline(0, color=MUTED, lw=0.5)
-    noise_ax.set_title("Variance added by each row", loc="left", fontsize=11, color=INK)
+    _title(noise_ax, f"{whose}Variance added by each row")
     label_time([sizes_ax, noise_ax], 2, series)

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pmmh.model.messages import shorten
+from pmmh.model.system import System
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -45,25 +48,38 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def series_title(system: System, label: str) -> str:
+    """A bare number needs the name of its column, as in "Subject 3"."""
+    return plain(shorten(f"{system.series} {label}" if label.isdigit() else label, 24))
+
+
 def new_figure(
-    panels: int = 1, *, columns: int = 3, size: tuple[float, float] = (3.4, 2.6), **shared: Any
+    panels: int = 1,
+    *,
+    columns: int = 3,
+    size: tuple[float, float] = (3.4, 2.6),
+    wide: int = 0,
+    **shared: Any,
 ) -> tuple["Figure", list[Any]]:
     """A figure and a flat list of its axes, `columns` to a row, each of `size` inches.
 
+    After the `panels` come `wide` more, of a row each. `shared` takes `sharex` and `sharey`.
     It is made without pyplot, so it needs no display, changes no global setting and is freed like
-    any other object. `shared` takes `sharex` and `sharey`.
+    any other object.
     """
-    columns = min(columns, panels)
-    rows = -(-panels // columns)
+    columns = columns if wide else min(columns, panels)
+    rows = -(-panels // columns) + wide
     figure = _figure_class()(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    grid = axes[0].get_gridspec()
     for i in range(panels, len(axes)):
         axes[i].remove()
         axes[i - columns].tick_params(labelbottom=True)
-    for ax in axes[:panels]:
+    axes = axes[:panels] + [figure.add_subplot(grid[row, :]) for row in range(rows - wide, rows)]
+    for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=9)
-    return figure, axes[:panels]
+    return figure, axes
 
 
 @functools.cache

@@ -6,16 +6,16 @@ from pmmh.analysis.figures.style import plain
 from pmmh.data import Series
 
 
-def label_time(axes: list[Any], columns: int, series: Series) -> None:
+def label_time(axes: list[Any], columns: int, series: Series, ticks: int = 6) -> None:
     """Tick these axes, which stand `columns` to a row, and name the lowest of each column."""
     from matplotlib import dates, ticker
 
     for ax in axes:
         if series.clock.origin is None:
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10]))
             ax.ticklabel_format(axis="x", useOffset=False)
         else:
-            locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+            locator = dates.AutoDateLocator(minticks=ticks // 2, maxticks=ticks + 1)
             ax.xaxis.set_major_locator(locator)
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     for ax in axes[-columns:]:

@@ -1,5 +1,6 @@
 """Hidden states and new observations at any times: smoothed within the data, forecast beyond."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -9,16 +10,22 @@ import xarray as xr
 
 from pmmh.analysis.diagnosis.findings import FitWarning
 from pmmh.analysis.prediction.continuation import EulerChain
+from pmmh.analysis.prediction.members import check_chosen
+from pmmh.analysis.prediction.plans import plan_one, plan_several
+from pmmh.analysis.prediction.reach import Reach
+from pmmh.analysis.prediction.results import paths_dataset
 from pmmh.analysis.prediction.smoothing import Smoother
 from pmmh.analysis.prediction.trailing import TrailingWindows
 from pmmh.arguments import Seed, generator_for, whole_number
-from pmmh.data import Series, with_times
+from pmmh.data import Series, open_covariates
 from pmmh.data.clock import rounding_error
 from pmmh.data.covariates import interpolate
 from pmmh.data.discrete import time_seen
+from pmmh.data.doubts import merged_doubts
+from pmmh.data.files.dates import parse_times
 from pmmh.data.grid import lay_grid
 from pmmh.data.series import with_switches
-from pmmh.errors import DataError
+from pmmh.errors import DataError, Doubt
 from pmmh.filtering.estimator import check_memory
 from pmmh.filtering.paths import draw_observations, observed_states, reported_states
 from pmmh.runs.fit import Fit, Fitted
@@ -34,6 +41,7 @@ def predict(
     fit: Fit,
     times: Any = None,
     *,
+    series: Any = None,
     draws: int | None = None,
     covariates: Any = None,
     dt: float | None = None,
@@ -46,7 +54,11 @@ def predict(
     fit : fit or path
     times : array of numbers or dates, optional
         Any times from `t0` on. Within the data the states are smoothed, and beyond it they are
-        forecasts. By default, the data's rows.
+        forecasts. By default, the data's rows, or for several series each time at which any has a
+        row. Where that gives over 2,500 pairs of a series and a time, only some are kept.
+    series : label or sequence of labels, optional
+        For a fit of several series, those to predict. All by default. A label that the data lack
+        is a new member of the population, which takes its covariates from `covariates`.
     draws : int, optional
         Use at most this many evenly spaced draws of each chain. All by default.
     covariates : DataFrame or path, optional
@@ -60,43 +72,65 @@ def predict(
     xarray.Dataset
         `states` (chain, draw, time, state) and `observations` (chain, draw, time, column). Its
         `chain` and `draw` are those of the parameters in `fit.posterior` that made each path.
+        Several series add a dimension `series` before `time`, and each series parameter as
+        (chain, draw, series). A series is NaN before its start and beyond its covariates.
     """
-    fitted = Fitted.of(fit, dt)
-    system, rng = fitted.system, generator_for("predict", seed)
-    series, rows = with_times(
-        system, fitted.series, fitted.series.times if times is None else times, covariates
+    return predict_from(
+        Fitted.of(fit, dt), times, series=series, draws=draws, covariates=covariates, seed=seed
     )
-    if times is None:
-        rows = np.arange(len(series.times))  # replicates keep their own covariates
-    if not len(rows):
+
+
+def predict_from(
+    fitted: Fitted,
+    times: Any = None,
+    *,
+    series: Any = None,
+    draws: int | None = None,
+    covariates: Any = None,
+    seed: Seed = None,
+) -> xr.Dataset:
+    """As `predict`, for a fit that is open already."""
+    system, rng = fitted.system, generator_for("predict", seed)
+    labels, times = check_chosen(fitted, series), None if times is None else parse_times(times)
+    if times is not None and not len(times):
         raise DataError("times is empty. Give at least one time.")
     chains, available = fitted.natural.shape[:2]
     kept = evenly(available, available if draws is None else whole_number("draws", draws))
+    table = open_covariates(system, covariates)
+    plan = (
+        plan_several(fitted, labels, times, table, rng)
+        if labels
+        else plan_one(fitted, times, table)
+    )
+    shape = chains, len(kept), len(plan.reaches), len(plan.times)
+    what = f"{chains * len(kept):,} paths at {len(plan.times):,} times"
     check_memory(
-        chains * len(kept) * len(rows) * (len(system.state_names) + len(system.columns)),
-        f"{chains * len(kept):,} paths at {len(rows):,} times",
-        "Ask for fewer draws or times.",
+        math.prod(shape) * (len(system.state_names) + len(system.columns)),
+        f"{what} for each of {len(labels):,} series" if labels else what,
+        f"Ask for fewer draws{', series' * bool(labels)} or times.",
     )
-    constants = np.concatenate(fitted.constants[:, kept])
-    states, observations = _draw(fitted, series, constants, rows, rng)
-    dims, shape = ("chain", "draw", "time"), (chains, len(kept), len(rows))
-    return xr.Dataset(
-        {
-            "states": ((*dims, "state"), states.reshape(*shape, states.shape[2])),
-            "observations": (
-                (*dims, "column"),
-                observations.reshape(*shape, observations.shape[2]),
-            ),
-        },
-        coords={
-            "chain": fitted.stats["chain"].to_numpy(),
-            "draw": fitted.stats["draw"].to_numpy()[kept],
-            "time": series.clock.to_labels(series.times[rows]),
-            "state": list(system.state_names),
-            "column": list(system.columns),
-        },
-        attrs={"dt": fitted.settings["dt"]},
-    )
+    states = np.full((*shape, len(system.state_names)), np.nan)
+    observations = np.full((*shape, len(system.columns)), np.nan)
+    own, doubts = np.empty((*shape[:3], len(system.series_parameters))), []
+    for i, (member, reach) in enumerate(zip(plan.members, plan.reaches, strict=True)):
+        own[:, :, i] = member.natural[:, kept, len(system.shared) :]
+        found = [*reach.doubts, *reach.series.doubts[len(member.series.doubts) :]]
+        if len(reach.rows):
+            constants = np.concatenate(member.constants[:, kept])
+            into = [
+                each.reshape(len(constants), *each.shape[2:])[:, i]
+                for each in (states, observations)
+            ]
+            found += _draw(member, reach, constants, *into, rng)
+        doubts.append((member.label, found))
+    for doubt in (*plan.doubts, *merged_doubts(doubts)):
+        warnings.warn(str(doubt), FitWarning, stacklevel=3)
+    coords = {
+        "chain": fitted.stats["chain"].to_numpy(),
+        "draw": fitted.stats["draw"].to_numpy()[kept],
+    }
+    dt = fitted.settings["dt"]
+    return paths_dataset(system, coords, labels, plan.times, states, observations, own, dt)
 
 
 def evenly(available: int, wanted: int) -> np.ndarray:
@@ -107,14 +141,15 @@ def evenly(available: int, wanted: int) -> np.ndarray:
 
 def _draw(
     fitted: Fitted,
-    series: Series,
+    reach: Reach,
     constants: np.ndarray,
-    rows: np.ndarray,
+    states: np.ndarray,
+    observations: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """States and observations, each as (path, row, name)."""
-    system = fitted.system
-    series = _with_later_switches(fitted, series)
+) -> list[Doubt]:
+    """Fill in the states and observations, each (path, time, name), at the times in reach."""
+    system, rows, reached = fitted.system, reach.rows, reach.reached
+    series = _with_later_switches(fitted, reach.series)
     grid = lay_grid(system, series, fitted.settings["dt"])
     smoother, times = Smoother.of(fitted, rng), series.times[rows]
     windows = TrailingWindows(system, series, grid, rows)
@@ -122,8 +157,6 @@ def _draw(
     covariates[: len(rows)] = series.row_covariates[rows]
     inputs = grid.timeline.inputs_at(windows.times, covariates)
     seen = time_seen(system, series, windows.times)
-    states = np.empty((len(constants), len(rows), len(system.state_names)))
-    observations = np.empty((len(constants), len(rows), len(system.columns)))
     each = len(windows.times) * (len(system.states) + len(system.amplitudes))
     for first in range(0, len(constants), batch := _NUMBERS_AT_A_TIME // each + 1):
         part = slice(first, first + batch)
@@ -136,14 +169,12 @@ def _draw(
         paths[:, lost] = np.nan
         point = chain.equations.at(paths, seen[: len(rows)], series.row_covariates[rows].T)
         drawn = draw_observations(system.observations, point, lost.shape, rng)
-        states[part] = reported_states(system, np.moveaxis(paths, 0, 2))
-        observations[part] = np.where(lost[..., None], np.nan, drawn)
-    doubts = list(_doubts(smoother, series, times, states))
-    doubts += map(str, series.doubts[len(fitted.series.doubts) :])
-    doubts += map(str, grid_doubts(system, series, grid, np.median(constants, axis=0)[None]))
-    for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=3)
-    return states, observations
+        states[part, reached] = reported_states(system, np.moveaxis(paths, 0, 2))
+        observations[part, reached] = np.where(lost[..., None], np.nan, drawn)
+    return [
+        *_doubts(smoother, series, times, np.isnan(states).any(axis=2)[:, reached]),
+        *grid_doubts(system, series, grid, np.median(constants, axis=0)[None]),
+    ]
 
 
 def _with_later_switches(fitted: Fitted, series: Series) -> Series:
@@ -179,20 +210,21 @@ def _paths(
 
 
 def _doubts(
-    smoother: Smoother, series: Series, times: np.ndarray, states: np.ndarray
-) -> Iterator[str]:
-    lost = np.isnan(states).any(axis=2)
+    smoother: Smoother, series: Series, times: np.ndarray, lost: np.ndarray
+) -> Iterator[Doubt]:
     if smoother.variance > _TOO_NOISY:
-        yield (
+        yield Doubt(
+            "noisy-paths",
             f"The paths may be biased: with {smoother.estimator.particles:,} particles the "
-            f"variance of the log-likelihood is still {smoother.variance:.2g}. Fit with more "
-            "particles, and mend what pmmh.diagnose finds."
+            f"variance of the log-likelihood is still {smoother.variance:.2g}.",
+            "Fit with more particles, and mend what pmmh.diagnose finds.",
         )
     if lost.any():
         smaller = f", or fit with a smaller dt than {smoother.problem.grid.dt:g}"
         first = series.clock.describe(times[lost.any(axis=0)].min())
-        yield (
+        yield Doubt(
+            "lost-paths",
             f"{lost.any(axis=1).sum()} of {len(lost)} paths blow up or are lost, the first by time "
-            f"{first}, and are NaN from then on. Ask for a shorter forecast"
-            f"{'' if smoother.problem.system.discrete else smaller}."
+            f"{first}, and are NaN from then on.",
+            f"Ask for a shorter forecast{'' if smoother.problem.system.discrete else smaller}.",
         )
