@@ -1,11 +1,14 @@
 """How a model and its data were understood, in words, without fitting."""
 
+from collections.abc import Iterable, Sequence
+from typing import Any
+
 import numpy as np
 
 from pmmh.analysis.prediction.prior_simulation import draw_from_prior
-from pmmh.data import Series
+from pmmh.data import Data, Panel, Series, a_few, members_of, panel_of, system_for
 from pmmh.data.events import firings
-from pmmh.data.files.cells import write_cell
+from pmmh.data.files.cells import quote, write_cell
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
 
@@ -14,28 +17,63 @@ _MOST_NUMBERS, _MOST_STEPS = 1e7, 1e8  # long series get fewer simulations
 _BAND = (0.005, 0.995)
 
 
-def data_lines(system: System, series: Series) -> list[str]:
-    """The columns used and ignored, and the range of the times."""
-    start, first, last = map(series.clock.describe, (series.t0, *series.times[[0, -1]]))
-    rows = f"{len(series.times):,} row{'s' * (len(series.times) > 1)}"
+def data_lines(system: System, data: Data) -> list[str]:
+    """The columns used and ignored, and the range of the times, over all series together."""
+    members = members_of(data)
+    series = members[0]
+    values = np.concatenate([each.values for each in members])
+    censored = np.concatenate([each.censored for each in members])
+    first, last = _span((each, each.times) for each in members)
+    start, latest = _span((each, [each.t0]) for each in members)
+    start = f"t0 = {start}" if start == latest else "each series' t0 at its first row"
     lines = [
-        f"Data in {series.source}",
-        f'  time: column "{series.time_column}", {rows} from {first} to {last}, with t0 = {start}',
+        f"Data in {data.source}",
+        *(_series_lines(system, data) if isinstance(data, Panel) else ()),
+        f'  time: column "{series.time_column}", {_rows(len(values))} from {first} to {last}, '
+        f"with {start}",
     ]
-    for name, values, sides in zip(system.columns, series.values.T, series.censored.T, strict=True):
-        seen = values[~np.isnan(values)]
+    for name, cells, sides in zip(system.columns, values.T, censored.T, strict=True):
+        seen = cells[~np.isnan(cells)]
         found = f"{len(seen):,} values from {_range(seen)}" if len(seen) else "no values"
-        missing = f", {len(values) - len(seen):,} missing" if len(seen) < len(values) else ""
+        missing = f", {len(cells) - len(seen):,} missing" if len(seen) < len(cells) else ""
         found += f", {np.count_nonzero(sides):,} of them censored" if sides.any() else ""
         lines.append(f"  {name}: {_column(series, name)}, {found}{missing}")
-    for each in series.covariates:
-        found = f"from {_range(each.values)}" if len(each.values) else "with no values"
-        lines.append(f"  {each.name}: {_column(series, each.name)}, a covariate {found}")
-    for name, amounts in series.amounts.items():
-        found = f"amounts from {_range(amounts.values)}" if len(amounts.values) else "no amounts"
+    for i, name in enumerate(system.covariates):
+        knots = np.concatenate([each.covariates[i].values for each in members])
+        found = f"from {_range(knots)}" if len(knots) else "with no values"
+        if held := sum(each.covariates[i].held for each in members):
+            found += f", constant within {'each' if held == len(members) else f'{held:,}'} series"
+        lines.append(f"  {name}: {_column(series, name)}, a covariate {found}")
+    for name in series.amounts:
+        amounts = np.concatenate([each.amounts[name].values for each in members])
+        found = f"amounts from {_range(amounts)}" if len(amounts) else "no amounts"
         lines.append(f"  {name}: {_column(series, name)}, {found}")
     ignored = ", ".join(f'"{name}"' for name in series.ignored)
     return [*lines, f"  ignored: {ignored or 'no column'}"]
+
+
+def _series_lines(system: System, panel: Panel) -> list[str]:
+    counts = [len(each.times) for each in panel.members]
+    rows = f"{min(counts):,} to " * (min(counts) < max(counts)) + _rows(max(counts))
+    lines = [
+        f'  series: column "{system.series}", {len(counts):,} series of {rows}: '
+        + a_few(panel.labels)
+    ]
+    if empty := [str(each.label) for each in panel.members if np.isnan(each.values).all()]:
+        lines.append(f"  with no observation: series {a_few(empty)}")
+    return lines
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count > 1)}"
+
+
+def _span(times: Iterable[tuple[Series, Any]]) -> tuple[str, str]:
+    """The first and the last of some times, each on the clock of its series."""
+    ends = [(x.clock, time) for x, each in times if len(each) for time in (min(each), max(each))]
+    order = np.argsort([clock.to_labels(time) for clock, time in ends])
+    first, last = (ends[i][0].describe(ends[i][1]) for i in order[[0, -1]])
+    return first, last
 
 
 def _column(series: Series, name: str) -> str:
@@ -43,37 +81,50 @@ def _column(series: Series, name: str) -> str:
     return f'column "{series.used[name]}"{table}'
 
 
-def event_lines(system: System, series: Series) -> list[str]:
+def event_lines(system: System, data: Data) -> list[str]:
     """How often each event happens within the data."""
-    fired: dict[str, list[float]] = {}
-    for event, times, _ in firings(system, series):
-        fired.setdefault(event.name, []).extend(times)
+    fired: dict[str, list[tuple[Series, np.ndarray]]] = {each.name: [] for each in system.events}
+    for series in members_of(data):
+        for event, times, _ in firings(system_for(system, series), series):
+            fired[event.name] += [(series, times)] * bool(len(times))
     lines = ["Events within the data"] * bool(fired)
     for name, each in fired.items():
-        ends = [series.clock.describe(x) for x in (min(each), max(each))] if each else []
-        words = ["never", "once, at {}", f"{len(each):,} times, from {{}} to {{}}"]
-        lines.append(f"  {name}: {words[min(len(each), 2)].format(*ends)}")
+        count = sum(len(times) for _, times in each)
+        words = ["never", "once, at {}", f"{count:,} times, from {{}} to {{}}"][min(count, 2)]
+        lines.append(f"  {name}: {words.format(*_span(each)) if count else words}")
+        if isinstance(data, Panel) and count:
+            reached = {series.label for series, _ in each}
+            rest = [label for label in data.labels if label not in reached]
+            lines[-1] += f", but never in series {a_few(rest)}" if rest else ", in every series"
     return lines
 
 
-def step_lines(problem: Problem) -> list[str]:
-    size = "exactly" if problem.system.discrete else "at most"
-    steps = f"  {len(problem.schedule.steps):,} of {size} dt = {problem.grid.dt:.4g}"
-    if problem.system.dt is None:
+def step_lines(problems: Sequence[Problem]) -> list[str]:
+    system, counts = problems[0].system, [len(each.schedule.steps) for each in problems]
+    size = "exactly" if system.discrete else "at most"
+    steps = f"  {sum(counts):,} of {size} dt = {problems[0].grid.dt:.4g}"
+    if system.dt is None:
         steps += ", which suits the priors' medians. Without a dt, a fit chooses its own."
-    return ["Euler steps", steps]
+    longest = [f"  The longest series has {max(counts):,} of them."] * (len(counts) > 1)
+    return ["Euler steps", steps, *longest]
 
 
-def prior_lines(system: System, problem: Problem, rng: np.random.Generator) -> list[str]:
-    """Whether simulations from the prior come anywhere near the data."""
-    series = problem.series
-    numbers = len(series.times) * (len(system.states) + len(system.columns))
-    affordable = min(_MOST_NUMBERS / numbers, _MOST_STEPS / (len(problem.grid.widths) + 1))
+def prior_lines(
+    system: System, data: Data, problems: Sequence[Problem], rng: np.random.Generator
+) -> list[str]:
+    """Whether simulations from the prior come anywhere near the data of these problems."""
+    members = [each.series for each in problems]
+    values = np.concatenate([each.values for each in members])
+    numbers = len(values) * (len(system.states) + len(system.columns))
+    steps = sum(len(each.grid.widths) + 1 for each in problems)
+    affordable = min(_MOST_NUMBERS / numbers, _MOST_STEPS / steps)
     count = int(np.clip(affordable, _FEWEST_SIMULATIONS, _SIMULATIONS))
-    simulated = draw_from_prior(system, series, problem.grid.dt, count, rng).observations
-    seen = ~np.isnan(series.values)
+    chosen = panel_of(system, data.source, members) if isinstance(data, Panel) else members[0]
+    simulated = draw_from_prior(system, chosen, problems[0].grid.dt, count, rng).observations
+    seen = ~np.isnan(values)
     sound = np.isfinite(simulated[:, seen]).all(axis=1)
-    lines = [f"Prior against data, from {count:,} simulations"]
+    part = f" of {len(members):,} of the series" * (len(members) < len(members_of(data)))
+    lines = [f"Prior against data, from {count:,} simulations{part}"]
     if not sound.all():
         smaller = "Narrower" if system.discrete else "A smaller dt, narrower"
         lines.append(
@@ -85,7 +136,7 @@ def prior_lines(system: System, problem: Problem, rng: np.random.Generator) -> l
     far = []
     for i, name in enumerate(system.columns):
         if (rows := seen[:, i]).any():
-            outside, words = _compare(series, rows, i, simulated[sound][:, rows, i])
+            outside, words = _compare(members, rows, i, simulated[sound][:, rows, i])
             lines.append(f"  {name}: {words}")
             far += [name] * (outside > 0.25)
     if not far:
@@ -98,20 +149,24 @@ def prior_lines(system: System, problem: Problem, rng: np.random.Generator) -> l
 
 
 def _compare(
-    series: Series, rows: np.ndarray, column: int, simulated: np.ndarray
+    members: list[Series], rows: np.ndarray, column: int, simulated: np.ndarray
 ) -> tuple[float, str]:
     """The share of a column's values that lie outside the simulations, and words for it."""
-    values, (low, high) = series.values[rows, column], np.quantile(simulated, _BAND, axis=0)
-    sides = series.censored[rows, column]
+    values = np.concatenate([each.values[:, column] for each in members])[rows]
+    sides = np.concatenate([each.censored[:, column] for each in members])[rows]
+    low, high = np.quantile(simulated, _BAND, axis=0)
     beyond = np.maximum(np.where(sides > 0, 0, low - values), np.where(sides < 0, 0, values - high))
     outside = beyond > 1e-9 * np.abs(values)
     words = f"{(~outside).sum():,} of {len(values):,} values lie within the central 99% of them."
     if outside.any():
         with np.errstate(all="ignore"):
             worst = np.argmax(np.where(outside, beyond / (high - low), 0))
+        places = [(each, time) for each in members for time in each.times]
+        series, time = places[np.flatnonzero(rows)[worst]]
+        whose = "" if series.label is None else f" of series {quote(series.label)}"
         words += (
             f" Furthest is {write_cell(values[worst], sides[worst], 6)} at time "
-            f"{series.clock.describe(series.times[rows][worst])}, where they give "
+            f"{series.clock.describe(time)}{whose}, where they give "
             f"{low[worst]:.4g} to {high[worst]:.4g}."
         )
     return float(outside.mean()), words

@@ -2,18 +2,22 @@
 
 from argparse import Namespace
 
+import numpy as np
+
 from pmmh.analysis import description
 from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts
-from pmmh.analysis.prediction.prior_simulation import prior_problem
+from pmmh.analysis.prediction.prior_simulation import prior_medians, prior_problems
 from pmmh.arguments import generator_for
 from pmmh.cli import inputs
 from pmmh.cli.console import outputs_are_one, warn_once
-from pmmh.data import system_for
+from pmmh.data import members_of, system_for
+from pmmh.data.doubts import merged_doubts
 from pmmh.errors import Doubt
 from pmmh.filtering.problem import Problem
 from pmmh.model import system_of
 from pmmh.model.display import text_lines
-from pmmh.tuning.step_size import median_constants
+
+_MOST_SERIES = 50  # in the checks that run the model, which are spread over the table
 
 
 def run(given: Namespace) -> None:
@@ -28,16 +32,22 @@ def run(given: Namespace) -> None:
                 "--covariates goes with data. Give both: check MODEL DATA --covariates."
             )
         return _warn(input_doubts(system, None))
-    series = inputs.series_of(given, model)
-    system = system_for(system, series)
-    _show(description.data_lines(system, series))
-    _show(description.event_lines(system, series))
-    _warn(input_doubts(system, series))
-    blank = prior_problem(system, series, None)
-    problem = Problem.restored(system, series, blank.grid_settings)
-    _show(description.step_lines(problem))
-    _warn(doubts_at(problem, median_constants(system)))
-    _show(description.prior_lines(system, problem, generator_for("check", given.seed or 0)))
+    data = inputs.data_of(given, model)
+    system = system_for(system, data)
+    _show(description.data_lines(system, data))
+    _show(description.event_lines(system, data))
+    _warn(input_doubts(system, data))
+    problems = [
+        Problem.restored(system, series, blank.grid_settings)
+        for series, blank in zip(members_of(data), prior_problems(system, data, None), strict=True)
+    ]
+    _show(description.step_lines(problems))
+    tried = np.linspace(0, len(problems) - 1, min(len(problems), _MOST_SERIES)).astype(int)
+    medians = prior_medians(system, data)
+    doubts = ((problems[i].series.label, doubts_at(problems[i], medians[i])) for i in tried)
+    _warn(list(merged_doubts(doubts)))
+    rng = generator_for("check", given.seed or 0)
+    _show(description.prior_lines(system, data, [problems[i] for i in tried], rng))
 
 
 def _show(lines: list[str]) -> None:

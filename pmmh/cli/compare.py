@@ -14,14 +14,14 @@ _FIGURES = (plots.efficiency, plots.posteriors, plots.filter_ess)
 
 def run(given: Namespace) -> int:
     model = inputs.model_of(given)
-    series = inputs.series_of(given, model)
+    data = inputs.data_of(given, model)
     options = inputs.sampling_options(given) | inputs.flags(given, "proposals", "budget")
     csv, whole = given.out / "comparison.csv", given.out / "comparison.nc"
     figures = {given.out / f"{plot.__name__}.png": plot for plot in _FIGURES}
     outputs.claim([csv, whole, *figures], given.overwrite)
     seed = seed_number(given.seed)
     with inputs.executor_of(given) as executor:
-        table = compare_proposals(model, series, executor=executor, seed=seed, **options)
+        table = compare_proposals(model, data, executor=executor, seed=seed, **options)
 
     save_comparison(table, whole)
     plain = table.drop(columns="run")

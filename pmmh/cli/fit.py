@@ -32,18 +32,18 @@ _TO_GO_ON = "Run the same command to go on."
 
 def run(given: Namespace) -> int:
     model = inputs.model_of(given)
-    series = inputs.series_of(given, model)
+    data = inputs.data_of(given, model)
     options = inputs.sampling_options(given) | inputs.flags(given, "proposal")
     usual = given.out / "checkpoint.npz"
     checkpoint = given.checkpoint or usual
     # Results beside their checkpoint are that run's, and the sampler refuses any other run.
     is_own = usual.is_file() and checkpoint.resolve() == usual.resolve()
     outputs.claim([given.out / name for name in _RESULTS], given.overwrite or is_own)
-    for doubt in input_doubts(system_for(system_of(model), series), series):
+    for doubt in input_doubts(system_for(system_of(model), data), data):
         warn_once(str(doubt))
     with inputs.executor_of(given) as executor, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the verdict follows the summary
-        draw = partial(sample, model, series, executor=executor, checkpoint=checkpoint, **options)
+        draw = partial(sample, model, data, executor=executor, checkpoint=checkpoint, **options)
         try:
             fit = _resume_or_start(draw, checkpoint, given)
         except Terminated:

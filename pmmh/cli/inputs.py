@@ -1,15 +1,17 @@
 """From flags to the arguments of the Python functions."""
 
 import contextlib
+import csv
 import re
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
 from pmmh.cli.console import say
-from pmmh.data import Series, align, read_data
+from pmmh.data import Data, align, given_labels, open_covariates
 from pmmh.errors import suggest
 from pmmh.model import Model, load_model, system_of
+from pmmh.model.system import System
 
 _READING = ("time", "decimal", "dayfirst", "encoding", "sheet")
 _SAMPLING = ("draws", "tune", "chains", "cores", "particles", "rho", "blocks", "move", "thin", "dt")
@@ -22,27 +24,54 @@ def flags(given: Namespace, *names: str) -> dict[str, Any]:
 
 def model_of(given: Namespace) -> Model:
     model, changes = load_model(given.model), _pairs("--set", given.set)
+    names = [*model.parameters, *model.series_parameters]
     for name in changes:
-        if name not in model.parameters:
+        if name not in names:
             raise ValueError(
                 f'--set: {system_of(model).source} has no parameter "{name}".'
-                f"{suggest(name, model.parameters)} "
-                f"It has: {', '.join(model.parameters) or 'none'}."
+                f"{suggest(name, names)} It has: {', '.join(names) or 'none'}."
             )
-    return model.replace(parameters=changes) if changes else model
+    # A series parameter that is given a number has it in every series, and so is a fixed one.
+    own = {
+        x: y if _is_distribution(y) else None
+        for x, y in changes.items()
+        if x in model.series_parameters
+    }
+    shared = {name: value for name, value in changes.items() if own.get(name) is None}
+    return model.replace(parameters=shared, series_parameters=own) if changes else model
 
 
-def series_of(given: Namespace, model: Model) -> Series:
+def _is_distribution(value: float | str) -> bool:
+    return isinstance(value, str) and value.partition("(")[0].strip()[:1].isupper()
+
+
+def data_of(given: Namespace, model: Model) -> Data:
     return align(system_of(model), given.data, given.covariates, **flags(given, *_READING))
 
 
-def covariates_of(given: Namespace) -> Any:
-    if not (options := flags(given, *_READING)):
-        return given.covariates
-    if given.covariates is None:
+def covariates_of(given: Namespace, system: System) -> Any:
+    """The table, opened once for all the series that read it."""
+    options = flags(given, *_READING)
+    if options and given.covariates is None:
         hint = " Did you mean --times?" if "time" in options else ""
         raise ValueError(f"--{next(iter(options))} says how to read --covariates.{hint}")
-    return read_data(given.covariates, **options)
+    covariates = open_covariates(system, given.covariates, **options)
+    if covariates and "time" in options:
+        covariates.table.find(options["time"], "for the time")
+    return covariates
+
+
+def labels_of(given: Namespace, system: System) -> list[str] | None:
+    """The labels in --series, which are parted by commas as in a line of CSV."""
+    if given.series is None:
+        return None
+    if system.series is None:
+        raise ValueError(
+            f"--series is for a model of several series, but {system.source} has one. For "
+            'several, write series = "id" above its first table.'
+        )
+    rows = csv.reader([each.replace("\n", ",") for each in given.series], skipinitialspace=True)
+    return list(given_labels([label for row in rows for label in row if label]))
 
 
 def sampling_options(given: Namespace) -> dict[str, Any]:

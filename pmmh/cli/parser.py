@@ -74,6 +74,7 @@ def _compare(parser: Parser) -> None:
 def _simulate(parser: Parser) -> None:
     _model(parser)
     parser.add_argument("--times", required=True, help=_TIMES)
+    _series(parser, "N|A,B", "how many series to simulate, or their labels")
     parser.add_argument("--out", type=Path, metavar="FILE", help="in place of standard output")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     _covariates(parser, "the covariates")
@@ -84,6 +85,7 @@ def _predict(parser: Parser) -> None:
     when = parser.add_mutually_exclusive_group()
     when.add_argument("--until", metavar="TIME", help="forecast to here, at the data's spacing")
     when.add_argument("--times", help=f"in place of the data's times: {_TIMES}")
+    _series(parser, "A,B", "the series to predict (all); a new label is a new member")
     _folder(parser, "prediction.nc, prediction.csv and prediction.png")
     parser.add_argument("--draws", type=int, metavar="N", help="of each chain to use (all)")
     _seed(parser)
@@ -113,6 +115,10 @@ def _seed(parser: Parser) -> None:
 
 def _pairs(parser: Any, flag: str, purpose: str) -> None:
     parser.add_argument(flag, action="extend", nargs="+", metavar="NAME=VALUE", help=purpose)
+
+
+def _series(parser: Parser, metavar: str, purpose: str) -> None:
+    parser.add_argument("--series", action="extend", nargs="+", metavar=metavar, help=purpose)
 
 
 def _folder(parser: Parser, files: str) -> None:

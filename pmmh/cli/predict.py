@@ -29,7 +29,8 @@ _PATHS_IN_FIGURE, _ROWS_PRINTED = 400, 60
 
 def run(given: Namespace) -> None:
     fit = load_fit(given.fit)
-    fitted, covariates = Fitted.of(fit), inputs.covariates_of(given)
+    fitted = Fitted.of(fit)
+    covariates = inputs.covariates_of(given, fitted.system)
     if given.times is not None:
         asked = read_times(given.times, fitted.system.time_unit, fitted.system.discrete)
         times = np.unique(fitted.series.clock.to_numbers(asked))

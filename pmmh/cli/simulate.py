@@ -9,7 +9,7 @@ from pmmh.cli import inputs, outputs
 from pmmh.cli.console import say
 from pmmh.cli.simulated_table import table_of
 from pmmh.cli.times import read_times
-from pmmh.data import blank_series, system_for, write_csv
+from pmmh.data import blank_series, write_csv
 from pmmh.model import system_of
 
 
@@ -22,7 +22,7 @@ def run(given: Namespace) -> None:
             f"--set {' '.join(f'{name}=VALUE' for name in system.priors)}"
         )
     times = read_times(given.times, system.time_unit, system.discrete).sort_values()
-    covariates = inputs.covariates_of(given)
+    covariates = inputs.covariates_of(given, system)
     # A pipe or a device, such as /dev/stdout, is written to and never replaced.
     is_stream = given.out is None or given.out.is_fifo() or given.out.is_char_device()
     if not is_stream:
@@ -31,7 +31,7 @@ def run(given: Namespace) -> None:
     simulated = simulate(model, {}, times, covariates=covariates, dt=given.dt, seed=seed)
     series = blank_series(system, times, covariates)
     series.values[:] = simulated["observations"][0]
-    table = table_of(system_for(system, series), series)
+    table = table_of(system, series)
     if is_stream:
         write_csv(table, given.out or sys.stdout)
     else:

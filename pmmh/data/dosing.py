@@ -130,14 +130,14 @@ def _zeros_beside_doses(
     system: System, rows: Rows, is_dose: np.ndarray, values: np.ndarray
 ) -> Iterator[Doubt]:
     for name, cells in zip(system.columns, values.T, strict=True):
-        if np.all(cells[is_dose] == 0) and np.sum(cells[~is_dose] == 0) < _MOSTLY * np.sum(
-            ~is_dose
-        ):
+        beside = is_dose & ~np.isnan(cells)
+        is_usual = np.sum(cells[~is_dose] == 0) >= _MOSTLY * np.sum(~is_dose)
+        if np.all(cells[beside] == 0) and not is_usual:
             yield from _doubt(
                 rows.table,
                 rows.columns[name],
-                is_dose,
-                "every row with a dose has 0 here, which is taken for a measurement",
+                beside,
+                "beside a dose the value is never other than 0, which is taken for a measurement",
                 'If it stands for no sample, write "." instead. Or add a column MDV, with 1 in '
                 "rows that have no sample and 0 in the rest.",
             )

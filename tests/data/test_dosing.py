@@ -41,7 +41,7 @@ def test_layouts_give_the_same_doses_and_samples(read, text):
 @pytest.mark.parametrize(
     "text, tables, message",
     [
-        ("ID,TIME,AMT,DV 1,0,9,0 1,2,.,5", {}, 'line 2, column "DV": every row with a dose has 0'),
+        ("ID,TIME,AMT,DV 1,0,9,0 1,2,.,5", {}, 'line 2, column "DV": beside a dose the value'),
         ("ID,TIME,AMT,DV,MDV 1,0,9,0,1 1,2,.,5,0", {"series": None}, "as no measurement"),
         ("C,ID,TIME,AMT,DV .,1,0,9,. C,1,2,.,5", {}, 'line 3, column "C": this seems to mark'),
         ("ID,TIME,AMT,DV,ADDL,II 1,0,9,.,3,12 1,2,.,5,.,.", {}, "asks for further doses"),
