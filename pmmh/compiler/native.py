@@ -99,3 +99,35 @@ def run(_typing: Any, address: Any, groups: Any, ports: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64, ports), generate
+
+
+RECORD_WORDS = 320  # in a row of a table of records
+
+
+def _record_in(context: Any, builder: Any, kinds: Any, row: Any) -> Any:
+    layout = context.get_value_type(kinds[1])
+    assert context.get_abi_sizeof(layout) <= 8 * RECORD_WORDS
+    return builder.bitcast(
+        context.make_array(kinds[0])(context, builder, row).data, layout.as_pointer()
+    )
+
+
+@intrinsic
+def store(_typing: Any, row: Any, record: Any) -> Any:
+    """Write a record into a row of integers. Its arrays are only pointed to, and must be kept."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[1], _record_in(context, builder, signature.args, arguments[0]))
+        return context.get_dummy_value()
+
+    return types.none(row, record), generate
+
+
+@intrinsic
+def load(_typing: Any, row: Any, like: Any) -> Any:
+    """The record that `store` wrote, which had the type of `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_record_in(context, builder, signature.args, arguments[0]))
+
+    return like(row, like), generate

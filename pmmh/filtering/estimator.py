@@ -182,12 +182,16 @@ class Estimator:
             Recording(slots, recording, np.zeros((rows, count), dtype=np.int64), np.zeros((0, 0))),
         )
 
-    def stream(self, key: int) -> Stream:
+    @property
+    def window(self) -> int:
+        """The normals to make at a time: few enough to stay in the fastest cache."""
         program = self.program
         at_once = max(program.step_normals + COIN_NORMALS, program.choice_normals)
         widest = max(8 * at_once, program.initial_normals)
-        # Few enough to stay in the fastest cache.
-        return open_stream(key, max(widest * LANES, min(self.normals, 1024)))
+        return max(widest * LANES, min(self.normals, 1024))
+
+    def stream(self, key: int) -> Stream:
+        return open_stream(key, self.window)
 
     def estimate(self, constants: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """An independent log-likelihood estimate for each row of constants."""

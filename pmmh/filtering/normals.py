@@ -126,3 +126,20 @@ def take(stream: Stream, count: int) -> int:
 def take_uniform(stream: Stream) -> float:
     """Φ of a normal, so that it too can be correlated. A group's worth keeps the rest aligned."""
     return 0.5 * math.erfc(-stream.window[take(stream, LANES)] / math.sqrt(2.0))
+
+
+@native
+def correlate(stream: Stream, old: np.ndarray, rho: float, blocks: int, uniform: float) -> None:
+    """Fill the stream with normals close to the `old`. Both moves leave N(0, I) as it is."""
+    refill(stream)
+    fresh = stream.window
+    if blocks:
+        block = min(int(uniform * blocks), blocks - 1)
+        for i in range(block * len(old) // blocks):
+            fresh[i] = old[i]
+        for i in range((block + 1) * len(old) // blocks, len(old)):
+            fresh[i] = old[i]
+    else:  # Crank-Nicolson
+        renewal = math.sqrt(1 - rho * rho)
+        for i in range(len(old)):
+            fresh[i] = rho * old[i] + renewal * fresh[i]

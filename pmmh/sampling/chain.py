@@ -16,13 +16,15 @@ from pmmh.compiler.ports import LANES, buffer, groups_for
 from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.lanes import LaneEstimator
-from pmmh.filtering.normals import open_stream, whole_batches
+from pmmh.filtering.normals import Stream, open_stream, whole_batches
 from pmmh.filtering.workspace import Filter
-from pmmh.sampling.iteration import Candidates, Walker, iterate
+from pmmh.sampling.iteration import Candidates, iterate
+from pmmh.sampling.members import Members
 from pmmh.sampling.mixture import MOST_DEGREES
 from pmmh.sampling.moves import Moves
 from pmmh.sampling.screen import Queue
 from pmmh.sampling.space import Space
+from pmmh.sampling.sweep import Sweep, estimate_series
 from pmmh.sampling.workspace import (
     HAMILTONIAN,
     INDEPENDENT,
@@ -30,12 +32,18 @@ from pmmh.sampling.workspace import (
     LOG_PRIOR,
     POSITION,
     Points,
+    Walker,
 )
+
+_NUMBERS_AT_A_TIME = 10**6
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A transition kernel. It is the same for all chains, and frozen after warm-up."""
+    """A transition kernel. It is the same for all chains, and frozen after warm-up.
+
+    With several series, the `members` hold their filters, and the estimator is the dearest of those.
+    """
 
     space: Space
     estimator: Estimator
@@ -44,6 +52,21 @@ class Sampler:
     rho: float = 0.0
     blocks: int = 0
     thin: int = 1
+    members: Members | None = None
+
+    def positions(self, records: np.ndarray) -> np.ndarray:
+        """Of the shared parameters."""
+        return records[..., POSITION : POSITION + len(self.space.priors)]
+
+    def natural(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values of the shared parameters, and (..., series, parameter) of the others."""
+        shared, leading = self.space.natural(self.positions(records)), records.shape[:-1]
+        if self.members is None:
+            return shared, np.zeros((*leading, 1, 0))
+        rows = records.reshape(-1, records.shape[-1])
+        parts = np.array_split(rows, rows.size // _NUMBERS_AT_A_TIME + 1)
+        own = np.concatenate([self.members.placed(self.space, x).values.copy() for x in parts])
+        return shared, own.reshape(*leading, *own.shape[1:])
 
     @property
     def is_correlated(self) -> bool:
@@ -60,8 +83,12 @@ class Sampler:
         size = len(self.space.priors)
         drawing = 600 + 4 * size**2 * len(self.moves.mixture.weights)
         filtering = self.estimator.cost + self.is_correlated * 4 * self.estimator.normals
+        approximating = self.approximation.cost
+        if members := self.members:
+            filtering = members.costs @ (members.moves.repeats + (size > 0))
+            approximating = members.approximation_cost
         costs = np.full(3, filtering + drawing)
-        gradient = self.approximation.cost * LANES * groups_for(size + 1)
+        gradient = approximating * LANES * groups_for(size + 1)
         costs[HAMILTONIAN] += self.moves.dynamics.steps * gradient
         if (passing := self.moves.screen.passing) < 1:
             # Half a group is left over in each pass, and a chain that moves otherwise needs one.
@@ -83,7 +110,9 @@ class ChainState:
     key: int
     iteration: int
     record: np.ndarray  # the estimate in it was made once, when the position was accepted
-    normals: np.ndarray  # those that made the estimate, if moves are correlated
+    normals: (
+        np.ndarray
+    )  # those that made it if moves are correlated, or else each series' run number
 
     @property
     def position(self) -> np.ndarray:
@@ -120,14 +149,32 @@ def start_chain(
     return ChainState(key, iteration, record, normals)
 
 
+def start_sweeping(
+    sampler: Sampler,
+    key: int,
+    iteration: int,
+    position: np.ndarray,
+    deviations: np.ndarray,
+    rng: np.random.Generator,
+) -> ChainState:
+    """As `start_chain`, for several series."""
+    assert sampler.members is not None
+    members, count = sampler.members, len(deviations)
+    record = np.concatenate([np.zeros(POSITION), position, deviations.ravel(), np.zeros(2 * count)])
+    normals = rng.integers(2**52, 2**53, count).astype(float)  # runs that no sweep will make
+    if sampler.is_correlated:
+        normals = rng.standard_normal(members.windows[True].sum())
+    state = ChainState(key, iteration, record, normals)
+    f, stream, sweep = _filtering(sampler, state)
+    estimate_series(sweep, f, _points(sampler.space, 1), _walker(sampler, state), stream)
+    return state
+
+
 def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
     """The task that threads and clusters run. It changes none of its arguments."""
-    space, size, width = sampler.space, len(state.position), sampler.width
-    record, normals = state.record.copy(), state.normals.copy()
-    stream = sampler.estimator.stream(state.key)
-    if sampler.is_correlated:
-        stream = stream._replace(window=buffer(len(normals)))
-    records, tried = np.zeros((draws, len(record))), np.zeros((draws, 1 + size))
+    space, size, width = sampler.space, len(sampler.space.priors), sampler.width
+    state = replace(state, record=state.record.copy(), normals=state.normals.copy())
+    records, tried = np.zeros((draws, len(state.record))), np.zeros((draws, 1 + size))
     candidates = Candidates(
         points=_points(space, 1),
         scores=np.zeros((width, size)),
@@ -140,37 +187,52 @@ def advance(sampler: Sampler, state: ChainState, draws: int) -> Piece:
         constants=np.append(np.zeros(size), space.fixed),
         queue=Queue.empty(size),
     )
-    scratch = np.zeros(size), np.zeros(3), np.zeros(size)
-    walker = Walker(record, normals, *scratch, sampler.rho, sampler.blocks, sampler.thin)
+    f, stream, sweep = _filtering(sampler, state)
     arguments = (
-        _filter_of(sampler.estimator),
+        f,
         sampler.approximation.open(groups_for(size + 1)),
         _points(space, groups_for(size + 1)),
         _writable(sampler.moves),
-        walker,
+        _walker(sampler, state),
         candidates,
         stream,
         open_stream(state.key, size + MOST_DEGREES + 3 * LANES),
+        sweep,
         state.iteration,
     )
     iterate(*arguments, records[:0], tried)  # any compilation falls here
     started = time.thread_time()
     iterate(*arguments, records, tried)
-    iteration = state.iteration + draws * sampler.thin
-    after = replace(state, iteration=iteration, record=record, normals=normals)
+    after = replace(state, iteration=state.iteration + draws * sampler.thin)
     return Piece(after, records, tried, time.thread_time() - started)
+
+
+def _walker(sampler: Sampler, state: ChainState) -> Walker:
+    size = len(sampler.space.priors)
+    scratch = np.zeros(size), np.zeros(3), np.zeros(size)
+    return Walker(state.record, state.normals, *scratch, sampler.rho, sampler.blocks, sampler.thin)
+
+
+def _filtering(sampler: Sampler, state: ChainState) -> tuple[Filter, Stream, Sweep | None]:
+    if (members := sampler.members) is None:
+        size = len(state.normals) or sampler.estimator.window
+        return _opened(sampler.estimator), open_stream(state.key, size), None
+    tables, correlated = _opened(members), sampler.is_correlated
+    stream = open_stream(state.key ^ 1, int(members.windows[correlated].max()))
+    sweep = members.sweep(tables, sampler.space, state.key ^ 2, correlated)
+    return tables[0].records[0], stream, sweep
 
 
 _thread = threading.local()
 
 
-def _filter_of(estimator: Estimator) -> Filter:
+def _opened(owner: Estimator | Members) -> Any:
     """A thread keeps it between pieces. It holds nothing over, but fresh memory is slow to use."""
     filters = vars(_thread).setdefault("filters", weakref.WeakKeyDictionary())
-    if estimator not in filters:
+    if owner not in filters:
         filters.clear()
-        filters[estimator] = estimator.open()
-    return filters[estimator]
+        filters[owner] = owner.open()
+    return filters[owner]
 
 
 def _points(space: Space, groups: int) -> Points:

@@ -15,6 +15,7 @@ import numpy as np
 from pmmh.compiler.native import native
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.approximate import KalmanFilter, run_kalman
+from pmmh.sampling.sweep import Sweep, approximate_series
 from pmmh.sampling.warp import Warp, to_position
 from pmmh.sampling.workspace import Points, evaluate_priors
 
@@ -36,6 +37,7 @@ def trajectory(
     warp: Warp,
     kalman: KalmanFilter,
     probes: Points,
+    sweep: Sweep | None,
     uniform: float,
     p: np.ndarray,
     u: np.ndarray,
@@ -55,7 +57,11 @@ def trajectory(
         loss += 0.5 * p[i] * p[i]
     for _ in range(dynamics.steps):
         _rotate(dynamics, angle / 2, p, u, scores)
-        _probe(dynamics, warp, kalman, probes, scores)
+        _probe(dynamics, warp, probes, scores)
+        if sweep is None:
+            run_kalman(kalman, probes.constants)
+        else:
+            approximate_series(sweep, kalman, probes)
         height = _height(kalman, probes, size)
         for i in range(size):
             force = (_height(kalman, probes, i) - height) / PROBE + dynamics.slope[i] + u[i]
@@ -80,9 +86,7 @@ def _rotate(
 
 
 @native
-def _probe(
-    dynamics: Dynamics, warp: Warp, kalman: KalmanFilter, probes: Points, scores: np.ndarray
-) -> None:
+def _probe(dynamics: Dynamics, warp: Warp, probes: Points, scores: np.ndarray) -> None:
     """Lane j takes a small step along u_j, and the lanes after the last parameter stay put."""
     for j in range(len(probes.positions) * LANES):
         probe = probes.positions[j // LANES, :, j % LANES]
@@ -90,7 +94,6 @@ def _probe(
             probe[i] = scores[i] + (PROBE * dynamics.root[i, j] if j < len(scores) else 0.0)
         probes.stretches[j] = to_position(warp, probe)
     evaluate_priors(probes, len(probes.positions))
-    run_kalman(kalman, probes.constants)
 
 
 @native

@@ -3,6 +3,8 @@
 An independent proposal does not depend on where the chain stands, so it can be weighed before its
 turn. With a filter in each lane, every eighth iteration makes a move of any kind, and the same pass
 over the data weighs independent proposals for the next seven.
+
+With one series the `sweep` is None, and numba compiles the branches for several away.
 """
 
 import math
@@ -13,7 +15,7 @@ import numpy as np
 from pmmh.compiler.native import entry_point, native
 from pmmh.filtering.approximate import KalmanFilter
 from pmmh.filtering.lanes import run_lanes
-from pmmh.filtering.normals import Stream, refill, rewind, take, take_uniform
+from pmmh.filtering.normals import Stream, correlate, rewind, take, take_uniform
 from pmmh.filtering.particle_filter import run_filter
 from pmmh.filtering.workspace import INVALID as INVALID_TOTAL
 from pmmh.filtering.workspace import Filter
@@ -21,6 +23,7 @@ from pmmh.sampling.hamiltonian import trajectory
 from pmmh.sampling.mixture import MOST_DEGREES, draw, log_density, pick, walk
 from pmmh.sampling.moves import Moves
 from pmmh.sampling.screen import Queue, approximate, approximation_in, log_chance, next_to_pass
+from pmmh.sampling.sweep import Sweep, accept_series, sweep_series, weigh_series
 from pmmh.sampling.warp import to_position, to_scores
 from pmmh.sampling.workspace import (
     ACCEPTED,
@@ -36,21 +39,12 @@ from pmmh.sampling.workspace import (
     WALK,
     ZERO_LIKELIHOOD,
     Points,
+    Walker,
+    copy,
     evaluate_priors,
 )
 
 _LONGEST_JUMP = 9.0  # squared, that counts as travel: a hop between modes must not outweigh all
-
-
-class Walker(NamedTuple):
-    record: np.ndarray
-    normals: np.ndarray  # those that made the record's estimate, if moves are correlated
-    scores: np.ndarray  # of the record's position
-    log_ratios: np.ndarray  # for each kind of move, the part of its ratio that belongs to here
-    spare: np.ndarray
-    rho: float
-    blocks: int
-    thin: int
 
 
 class Candidates(NamedTuple):
@@ -78,6 +72,7 @@ def iterate(
     candidates: Candidates,
     stream: Stream,
     choices: Stream,
+    sweep: Sweep | None,
     iteration: int,
     records: np.ndarray,
     tried: np.ndarray,
@@ -88,22 +83,35 @@ def iterate(
     for kept in range(len(records)):
         for column in range(ZERO_LIKELIHOOD, POSITION):
             record[column] = 0
+        if sweep is not None:
+            for i in range(len(sweep.proposed)):
+                record[-1 - i] = 0
         for _ in range(walker.thin):
             lane = iteration % width
+            if sweep is not None:
+                sweep_series(sweep, f, candidates.points, walker, stream, iteration)
+                _settle(kalman, probes, moves, walker, np.nan)
+                if len(walker.scores) == 0:  # nothing is shared
+                    record[TRIES] += 1
+                    iteration += 1
+                    continue
             if lane == 0 or iteration == first:
                 candidates.queue.length[0] = 0
                 # Last first, so that a chain which is taken up in the middle draws the same.
                 for later in range(width - 1, lane - 1, -1):
                     rewind(choices, 2 * (iteration - lane + later) + 1)
-                    _propose(kalman, probes, moves, walker, choices, candidates, later)
+                    _propose(kalman, probes, moves, walker, choices, sweep, candidates, later)
                 rewind(stream, 2 * (iteration - lane))
-                _weigh(f, walker, stream, choices, candidates)
+                _weigh(f, walker, stream, choices, sweep, candidates)
             if _is_accepted(walker, candidates, lane):
                 _move_to(moves, walker, candidates, lane)
                 _settle(kalman, probes, moves, walker, candidates.approximations[lane])
-                _copy(stream.window, walker.normals)
+                if sweep is None:
+                    copy(stream.window, walker.normals)
+                else:
+                    accept_series(sweep, record)
             iteration += 1
-        _copy(record, records[kept])
+        copy(record, records[kept])
         _note(candidates, (iteration - 1) % width, tried[kept])
 
 
@@ -127,13 +135,13 @@ def _settle(
     kalman: KalmanFilter, probes: Points, moves: Moves, walker: Walker, approximation: float
 ) -> None:
     """Work out what the moves need of the position. The scores' density has the stretch in it."""
-    _copy(walker.record[POSITION:], walker.scores)
+    copy(walker.record[POSITION:], walker.scores)
     stretch = to_scores(moves.warp, walker.scores)
     walker.log_ratios[WALK] = walker.log_ratios[HAMILTONIAN] = -stretch
     walker.log_ratios[INDEPENDENT] = log_density(moves.mixture, walker.scores) - stretch
     if moves.screen.passing < 1:
         if math.isnan(approximation):
-            _copy(walker.record[POSITION:], probes.positions[0, :, 0])
+            copy(walker.record[POSITION:], probes.positions[0, :, 0])
             approximate(kalman, probes)
             approximation = approximation_in(kalman, 0)
         log_weight = approximation + walker.record[LOG_PRIOR] - walker.log_ratios[INDEPENDENT]
@@ -147,6 +155,7 @@ def _propose(
     moves: Moves,
     walker: Walker,
     choices: Stream,
+    sweep: Sweep | None,
     candidates: Candidates,
     lane: int,
 ) -> None:
@@ -156,12 +165,12 @@ def _propose(
     uniform = take_uniform(choices)
     candidates.log_uniforms[lane] = math.log(take_uniform(choices))
     normals = choices.window[take(choices, len(scores) + MOST_DEGREES) :]
-    _copy(walker.scores, scores)
+    copy(walker.scores, scores)
     candidates.approximations[lane] = np.nan
     if kind == INDEPENDENT and moves.screen.passing < 1:
         queue = candidates.queue
         i = next_to_pass(moves.screen, moves.mixture, moves.warp, kalman, probes, choices, queue)
-        _copy(queue.scores[i], scores)
+        copy(queue.scores[i], scores)
         candidates.approximations[lane] = queue.approximations[i]
         log_ratio = -queue.log_densities[i]
     elif kind == INDEPENDENT:
@@ -169,30 +178,42 @@ def _propose(
         log_ratio = -log_density(moves.mixture, scores)
     elif kind == HAMILTONIAN:
         dynamics, warp, spare = moves.dynamics, moves.warp, walker.spare
-        log_ratio = trajectory(dynamics, warp, kalman, probes, uniform, normals, spare, scores)
+        log_ratio = trajectory(
+            dynamics, warp, kalman, probes, sweep, uniform, normals, spare, scores
+        )
     else:
         walk(moves.walk, 1.0, normals, scores)
     position = candidates.points.positions[0, :, lane]
-    _copy(scores, position)
+    copy(scores, position)
     candidates.kinds[lane] = kind
     candidates.log_ratios[lane] = log_ratio + to_position(moves.warp, position)
     if not candidates.log_ratios[lane] > -np.inf:  # as beyond a wall: it will be rejected
-        _copy(walker.record[POSITION:], position)
+        copy(walker.record[POSITION:], position)
 
 
 @native
 def _weigh(
-    f: Filter, walker: Walker, stream: Stream, choices: Stream, candidates: Candidates
+    f: Filter,
+    walker: Walker,
+    stream: Stream,
+    choices: Stream,
+    sweep: Sweep | None,
+    candidates: Candidates,
 ) -> None:
     points, log_likelihoods = candidates.points, candidates.log_likelihoods
     evaluate_priors(points, 1)
     if len(candidates.kinds) > 1:
         run_lanes(f, points.constants[0, 0], stream, log_likelihoods)
-        _copy(f.population.totals[INVALID_TOTAL], candidates.invalid)
+        copy(f.population.totals[INVALID_TOTAL], candidates.invalid)
     elif points.results[0, -1, 0] + candidates.log_ratios[0] > -np.inf:
+        if sweep is not None:
+            log_likelihoods[0], candidates.invalid[0] = weigh_series(
+                sweep, f, points, walker, stream
+            )
+            return
         if len(walker.normals):
-            _correlate(stream, walker, take_uniform(choices))
-        _copy(points.constants[0, :, 0], candidates.constants)
+            correlate(stream, walker.normals, walker.rho, walker.blocks, take_uniform(choices))
+        copy(points.constants[0, :, 0], candidates.constants)
         log_likelihoods[0] = run_filter(f, candidates.constants, stream)
         candidates.invalid[0] = f.log.invalid[0]
 
@@ -206,7 +227,7 @@ def _move_to(moves: Moves, walker: Walker, candidates: Candidates, lane: int) ->
             variance += moves.dynamics.root[i, j] ** 2
         jump = (scores[i] - walker.scores[i]) ** 2 / variance
         record[TRAVEL + kind] += min(jump, _LONGEST_JUMP) / len(scores)
-    _copy(candidates.points.positions[0, :, lane], record[POSITION:])
+    copy(candidates.points.positions[0, :, lane], record[POSITION : POSITION + len(scores)])
     record[LOG_LIKELIHOOD] = candidates.log_likelihoods[lane]
     record[LOG_PRIOR] = candidates.points.results[0, -1, lane]
     record[INVALID] = candidates.invalid[lane]
@@ -220,26 +241,4 @@ def _note(candidates: Candidates, lane: int, row: np.ndarray) -> None:
     log_prior = candidates.points.results[0, -1, lane]
     is_weighed = log_prior + candidates.log_ratios[lane] > -np.inf
     row[0] = candidates.log_likelihoods[lane] + log_prior if is_weighed else -np.inf
-    _copy(candidates.points.positions[0, :, lane], row[1:])
-
-
-@native
-def _correlate(stream: Stream, walker: Walker, uniform: float) -> None:
-    """Fill the stream with normals close to the chain's. Both moves leave N(0, I) as it is."""
-    refill(stream)
-    fresh, old = stream.window, walker.normals
-    if walker.blocks:
-        block = min(int(uniform * walker.blocks), walker.blocks - 1)
-        start, end = block * len(old) // walker.blocks, (block + 1) * len(old) // walker.blocks
-        _copy(old, fresh[:start])
-        _copy(old[end:], fresh[end:])
-    else:  # Crank-Nicolson
-        renewal = math.sqrt(1 - walker.rho * walker.rho)
-        for i in range(len(old)):
-            fresh[i] = walker.rho * old[i] + renewal * fresh[i]
-
-
-@native
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]
+    copy(candidates.points.positions[0, :, lane], row[1:])
