@@ -7,12 +7,13 @@ goes through, in order: its initial draw, then each step and each row.
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pmmh import limits
 from pmmh.compiler.ports import Layout
 from pmmh.data import Series, step_covariates, system_for
 from pmmh.data.covariates import initial_covariates
@@ -21,6 +22,7 @@ from pmmh.data.events import with_firings
 from pmmh.data.grid import lay_grid
 from pmmh.data.series import last_of_each_time, with_switches
 from pmmh.data.timeline import Timeline
+from pmmh.errors import ModelError
 from pmmh.filtering.exact import ExactValues, check_exact, classify, exact_columns
 from pmmh.filtering.workspace import Schedule
 from pmmh.model.system import System
@@ -152,3 +154,26 @@ class Problem:
 
     def stage_of_row(self, interval: int) -> int:
         return 1 + interval + int(self.schedule.first_steps[interval + 1])
+
+
+def problems_of(
+    system: System, members: Iterable[Series], dt: float, *, to_the_end: bool = False
+) -> list[Problem]:
+    problems, steps = [], 0
+    for series in members:
+        problems.append(Problem(system, series, dt, to_the_end=to_the_end))
+        if (steps := steps + len(problems[-1].grid.widths)) > limits.STEPS:
+            raise ModelError(
+                f"{system.source}: at dt = {dt:g} the first {len(problems):,} series take "
+                f"{steps:,} Euler steps, and the limit for all together is {limits.STEPS:,}. "
+                "Use a larger dt, or fewer series."
+            )
+    return problems
+
+
+def restored_problems(
+    system: System, members: Iterable[Series], settings: Mapping[str, Any]
+) -> list[Problem]:
+    """As `Problem.restored`, for one series or for several."""
+    each = settings["series"]["switches"] if "series" in settings else [settings.get("switches")]
+    return problems_of(system, map(with_switches, members, each), settings["dt"])

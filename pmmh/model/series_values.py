@@ -21,7 +21,7 @@ def as_label(value: Any) -> str:
 
 
 def check_series_parameters(
-    system: System, params: Mapping[str, Any] | None, labels: Sequence[str]
+    system: System, params: Mapping[str, Any] | None, labels: Sequence[str], what: str = "params"
 ) -> tuple[dict[str, float], np.ndarray]:
     """The shared parameters, and an array (series, series parameter) with NaN for those left out.
 
@@ -38,8 +38,11 @@ def check_series_parameters(
         priors={name: system.priors[name] for name in system.shared},
         fixed=system.fixed | dict.fromkeys(names, 0.0),
     )
-    shared, values = check_parameters(without, params), np.full((len(labels), len(names)), np.nan)
-    with located(f"{system.source}, params"):
+    shared, values = (
+        check_parameters(without, params, what),
+        np.full((len(labels), len(names)), np.nan),
+    )
+    with located(f"{system.source}, {what}"):
         for name, value in own.items():
             values[:, names.index(name)] = _for_each(name, value, labels)
     return shared, values

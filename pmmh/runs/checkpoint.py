@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 from pmmh import tuning
-from pmmh.data import Series
+from pmmh.data import Data
 from pmmh.model.system import System
 from pmmh.runs.archive import Archive, CheckpointError, read_archive, write_archive
 from pmmh.runs.fit import versions
@@ -16,7 +16,7 @@ from pmmh.runs.identity import difference, identity_of, uses_plug_in
 from pmmh.runs.saving import check_writable
 from pmmh.runs.snapshot import code_digest, restore, snapshot_of
 from pmmh.tuning.options import Options
-from pmmh.tuning.warmup import WarmChains
+from pmmh.tuning.windows import WarmChains
 
 SECONDS_BETWEEN_SAVES = 30.0
 _RUNNING_FOR_SAVING = 20  # a large state is saved less often, to keep this ratio of times
@@ -35,7 +35,7 @@ def _progress(warm: WarmChains) -> tuple:
 
 @functools.cache
 def _tuning_digest() -> str:
-    files = sorted(Path(tuning.__file__).parent.glob("*.py"))
+    files = sorted(Path(tuning.__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
@@ -43,12 +43,12 @@ class Checkpoint:
     """One run's file."""
 
     def __init__(
-        self, path: str | os.PathLike, system: System, series: Series, options: Options
+        self, path: str | os.PathLike, system: System, data: Data, options: Options
     ) -> None:
         self.path = Path(path)
         check_writable(self.path)
-        self._system, self._series, self._options = system, series, options
-        self._identity = identity_of(system, series, options)
+        self._system, self._data, self._options = system, data, options
+        self._identity = identity_of(system, data, options)
         self._version = versions()["pmmh"]
         self._saved: tuple | None = None  # how far the run in the file has come
         self._seen: tuple[int, int] | None = None  # the file's stamp when we last knew it
@@ -62,7 +62,7 @@ class Checkpoint:
             stored.header["warm_up"] = None
             if not stored.header.get("is_warm", True):
                 return None  # and no draw is lost
-        warm = restore(stored, self._system, self._series, self._options.bridge)
+        warm = restore(stored, self._system, self._data, self._options.bridge)
         # Another release may trace the same plug-in differently, so there it cannot be told.
         if (
             uses_plug_in(self._options)
@@ -80,7 +80,7 @@ class Checkpoint:
         if (stamp := self._stamp()) is None:
             return None
         stored = read_archive(self.path)
-        if found := difference(stored, self._identity, self._series):
+        if found := difference(stored, self._identity, self._data):
             raise CheckpointError(f"{self.path} holds a run with {found}.")
         self._seen = stamp
         return stored

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmmh.bridges import BUILT_IN
@@ -23,6 +24,7 @@ from pmmh.model import Model, model_from, system_of
 from pmmh.model.system import System
 from pmmh.runs.netcdf import load_netcdf
 from pmmh.sampling import workspace as record
+from pmmh.sampling.chain import Sampler
 from pmmh.sampling.space import Space, spread_out
 from pmmh.tuning.pilots import Trial
 from pmmh.tuning.selection import Selection
@@ -46,12 +48,12 @@ def versions() -> dict[str, str]:
 
 
 def build_fit(
-    system: System, series: Series, space: Space, records: np.ndarray, settings: dict[str, Any]
+    system: System, data: Data, sampler: Sampler, records: np.ndarray, settings: dict[str, Any]
 ) -> Fit:
     """`records` are (chain, draw, column)."""
-    dims = ("chain", "draw")
+    dims = ("chain", "draw", "series")
     coords = {"chain": np.arange(records.shape[0]), "draw": np.arange(records.shape[1])}
-    natural = space.natural(records[..., record.POSITION :])
+    natural, own = sampler.natural(records)
     attrs = {
         "inference_library": "pmmh",
         "pmmh_format_version": FORMAT_VERSION,
@@ -71,18 +73,35 @@ def build_fit(
         "invalid_particles": records[..., record.INVALID].astype(np.int64),
         "zero_likelihood_rate": records[..., record.ZERO_LIKELIHOOD] / tries,
     }
+    draws = {name: natural[..., i] for i, name in enumerate(system.shared)}
+    draws |= {name: own[..., i] for i, name in enumerate(system.series_parameters)}
+    if isinstance(data, Panel) and sampler.members:
+        coords["series"] = np.array(data.labels)
+        stats["series_acceptance_rate"] = rates = sampler.members.own(records).rates.copy()
+        if not system.shared:
+            stats |= {"acceptance_rate": rates.mean(axis=2), "accepted": rates.any(axis=2)}
+
+    def dataset(arrays: dict[str, np.ndarray], attrs: dict | None = None) -> xr.Dataset:
+        return xr.Dataset({name: (dims[: x.ndim], x) for name, x in arrays.items()}, coords, attrs)
+
     groups = {
-        "posterior": xr.Dataset(
-            {name: (dims, natural[..., i]) for i, name in enumerate(system.priors)}, coords, attrs
-        ),
-        "sample_stats": xr.Dataset({name: (dims, x) for name, x in stats.items()}, coords),
-        "observed_data": xr.Dataset(
-            {"observations": (("time", "column"), series.values)},
-            {"time": series.clock.to_labels(series.times), "column": list(system.columns)},
-        ),
-        "constant_data": to_dataset(series),
+        "posterior": dataset(draws, attrs),
+        "sample_stats": dataset(stats),
+        "observed_data": _observed(system, data),
+        "constant_data": to_dataset(data),
     }
     return for_arviz(xr.DataTree.from_dict(groups))
+
+
+def _observed(system: System, data: Data) -> xr.Dataset:
+    """The rows of several series follow one another, each with its label and its time."""
+    members, row = members_of(data), "row" if isinstance(data, Panel) else "time"
+    first, *others = (pd.Index(each.clock.to_labels(each.times)) for each in members)
+    coords: dict[str, Any] = {"time": (row, first.append(others)), "column": list(system.columns)}
+    if isinstance(data, Panel):
+        coords["series"] = row, np.repeat(data.labels, [len(each.times) for each in members])
+    values = np.concatenate([each.values for each in members])
+    return xr.Dataset({"observations": ((row, "column"), values)}, coords)
 
 
 def for_arviz(tree: xr.DataTree) -> Fit:

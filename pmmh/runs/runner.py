@@ -15,7 +15,7 @@ import xarray as xr
 
 from pmmh.arguments import whole_number
 from pmmh.compiler.native import is_first_use
-from pmmh.data import Series
+from pmmh.data import Data, members_of
 from pmmh.filtering.estimator import check_memory
 from pmmh.model.system import System
 from pmmh.runs.checkpoint import Checkpoint
@@ -27,13 +27,14 @@ from pmmh.runs.termination import deferring_sigterm
 from pmmh.sampling.driver import Pool, run_chains
 from pmmh.sampling.workspace import POSITION
 from pmmh.tuning.options import Options
+from pmmh.tuning.panel.warmup import warm_up_for
 from pmmh.tuning.thinning import USUAL_DRAWS, Shortfall, shortfall, with_room
-from pmmh.tuning.warmup import WarmChains, WarmUp
+from pmmh.tuning.windows import WarmChains
 
 
 def run_sampler(
     system: System,
-    series: Series,
+    data: Data,
     options: Options,
     *,
     cores: int | None = None,
@@ -43,11 +44,14 @@ def run_sampler(
 ) -> Fit:
     """Warm up and draw. After Ctrl-C it returns the draws so far."""
     cores = None if cores is None else whole_number("cores", cores)
-    numbers = options.chains * (options.draws + options.tune) * (POSITION + len(system.priors))
+    count = len(members_of(data))
+    each = POSITION + len(system.shared) + count * (len(system.series_parameters) + 2)
+    numbers = options.chains * (options.draws + options.tune) * each
     asked = f"{options.chains:,} chains of {options.draws:,} draws after tune={options.tune:,}"
+    asked += f", for {count:,} series," * (count > 1)
     check_memory(3 * numbers, asked, "Ask for fewer, and thin them.")
 
-    file = None if checkpoint is None else Checkpoint(checkpoint, system, series, options)
+    file = None if checkpoint is None else Checkpoint(checkpoint, system, data, options)
     warm = file.load() if file else None
 
     run = _Run(options, progressbar, file, Forecast(options, file is not None, system.discrete))
@@ -62,14 +66,14 @@ def run_sampler(
         while True:
             if warm is None or must_warm_up:
                 with open_pool(None, cores) as own:
-                    warm = run.warm_up(system, series, warm, pool, own.executor)
+                    warm = run.warm_up(system, data, warm, pool, own.executor)
             if progressbar:
                 print(describe(warm.chosen), file=sys.stderr)
             if not (must_warm_up := not run.draw_until_interrupted(warm, pool)):
                 break
             if progressbar:
                 print("The chains mix poorly, so warm-up learns from these draws.", file=sys.stderr)
-    return _fit_of(system, series, options, warm)
+    return _fit_of(system, data, options, warm)
 
 
 def _done(warm: WarmChains) -> int:
@@ -86,7 +90,7 @@ class _Run:
     def warm_up(
         self,
         system: System,
-        series: Series,
+        data: Data,
         saved: WarmChains | None,
         pool: Pool,
         threads: Executor,
@@ -99,7 +103,7 @@ class _Run:
                 bar.set_description_str(f"Warm-up, {stage}")
                 self.forecast.pause()
 
-            warm_up = WarmUp(system, series, options, threads, on_stage, saved)
+            warm_up = warm_up_for(system, data, options, threads, on_stage, saved)
             bar.total = warm_up.draws
             bar.update(warm_up.draws_done)
             # An interruption may fall in the middle of adapting, so keep the latest whole state.
@@ -204,7 +208,7 @@ def _thin_further(warm: WarmChains) -> None:
     vars(warm).update(sampler=sampler, chains=chains, chosen=chosen)  # at once, in case of Ctrl-C
 
 
-def _fit_of(system: System, series: Series, options: Options, warm: WarmChains) -> Fit:
+def _fit_of(system: System, data: Data, options: Options, warm: WarmChains) -> Fit:
     draws = min(options.draws, _done(warm))
     settings = {
         **warm.chosen,
@@ -215,4 +219,4 @@ def _fit_of(system: System, series: Series, options: Options, warm: WarmChains) 
         "options": options.as_given(),
     }
     records = np.array([chain.records[:draws] for chain in warm.chains])
-    return build_fit(system, series, warm.sampler.space, records, settings)
+    return build_fit(system, data, warm.sampler, records, settings)

@@ -13,25 +13,29 @@ import numpy as np
 
 from pmmh.bridges import BUILT_IN, Bridge
 from pmmh.compiler.kernel import Kernel
-from pmmh.data import Series
+from pmmh.data import Data, Panel, Series
 from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.estimator import Estimator
+from pmmh.filtering.guide_kernels import reference_layout
 from pmmh.filtering.lanes import LaneEstimator
 from pmmh.filtering.normals import whole_batches
-from pmmh.filtering.problem import Problem
-from pmmh.filtering.program import Program
+from pmmh.filtering.problem import Problem, restored_problems
+from pmmh.filtering.program import Program, program_for
 from pmmh.model.system import System
 from pmmh.runs.archive import Archive, with_arrays, without_arrays
 from pmmh.sampling import workspace as record
 from pmmh.sampling.chain import ChainState, Sampler, start_chain
 from pmmh.sampling.driver import Chain
 from pmmh.sampling.hamiltonian import Dynamics
+from pmmh.sampling.members import Members
 from pmmh.sampling.mixture import Mixture
 from pmmh.sampling.moves import Moves
+from pmmh.sampling.population import Population, Sites
 from pmmh.sampling.screen import Screen
 from pmmh.sampling.space import Space
+from pmmh.sampling.sweep import SeriesMoves
 from pmmh.sampling.warp import Warp
-from pmmh.tuning.warmup import WarmChains
+from pmmh.tuning.windows import WarmChains
 
 ESTIMATOR_FIELDS = ("particles", "resample_below", "sort", "refinements")
 SAMPLER_FIELDS = ("rho", "blocks", "thin")
@@ -62,6 +66,12 @@ def snapshot_of(warm: WarmChains) -> Archive:
         "is_warm": warm.is_warm,
     }
     arrays = {"reference": estimator.reference, "walk": moves.walk, "shares": moves.shares}
+    if members := sampler.members:
+        # Each series' other settings are among those chosen.
+        each = [[x.resample_below, x.sort, len(x.reference)] for x in members.estimators]
+        references = np.concatenate([x.reference.ravel() for x in members.estimators])
+        parts = np.array(each, dtype=float), references, members.population.sites, members.moves
+        header["members"] = without_arrays(parts, arrays)
     header["dynamics"] = without_arrays(moves.dynamics, arrays)
     header["warp"] = without_arrays(moves.warp, arrays)
     header["screen"] = without_arrays(moves.screen, arrays)
@@ -78,11 +88,54 @@ def snapshot_of(warm: WarmChains) -> Archive:
     return Archive(header, arrays)
 
 
-def restore(stored: Archive, system: System, series: Series, bridge: Bridge | None) -> WarmChains:
+def restore(stored: Archive, system: System, data: Data, bridge: Bridge | None) -> WarmChains:
     """`bridge` is the proposal that was asked for, or None for "auto"."""
     header, arrays = stored
-    chains = [_chain(stored, i, len(system.priors)) for i in range(len(header["chains"]))]
-    space, chosen = Space.of(system, header.get("may_squeeze", False)), header["chosen"]
+    chains = [_chain(stored, i) for i in range(len(header["chains"]))]
+    space = Space.of(system, header.get("may_squeeze", False))
+    if isinstance(data, Panel):
+        sampler = _for_several(stored, system, data, space, bridge)
+    else:
+        sampler = _for_one(stored, system, data, space, bridge, chains)
+    tuning = with_arrays(header.get("warm_up"), arrays)
+    return WarmChains(sampler, chains, header["chosen"], tuning, header.get("is_warm", True))
+
+
+def _for_several(
+    stored: Archive, system: System, panel: Panel, space: Space, bridge: Bridge | None
+) -> Sampler:
+    header, chosen = stored.header, stored.header["chosen"]["series"]
+    each, references, sites, moves = with_arrays(header["members"], stored.arrays)
+    problems, estimators = restored_problems(system, panel.members, header["chosen"]), []
+    for i, (problem, (resample_below, sort, stages)) in enumerate(zip(problems, each, strict=True)):
+        program = program_for(problem, bridge or BUILT_IN[chosen["proposal"][i]])
+        estimator = Estimator(
+            program,
+            problem.schedule,
+            chosen["particles"][i],
+            float(resample_below),
+            bool(sort),
+            chosen["refinements"][i],
+        )
+        size = int(stages) * (reference_layout(problem.system).size if stages > 1 else 1)
+        reference, references = np.split(references, [size])
+        estimators.append(replace(estimator, reference=reference.reshape(int(stages), -1)))
+    population = replace(Population.of(system, panel.traits), sites=Sites(*sites))
+    approximations = tuple(map(Approximation, problems))
+    members = Members(tuple(estimators), approximations, population, SeriesMoves(*moves))
+    return Sampler.of_several(space, members, _moves(stored), **header["sampler"])
+
+
+def _for_one(
+    stored: Archive,
+    system: System,
+    series: Series,
+    space: Space,
+    bridge: Bridge | None,
+    chains: list[Chain],
+) -> Sampler:
+    """The `chains` get new estimates if the filter has changed."""
+    (header, arrays), chosen = stored, stored.header["chosen"]
     problem = Problem.restored(system, series, chosen)
     built = Estimator.build(
         problem,
@@ -103,9 +156,8 @@ def restore(stored: Archive, system: System, series: Series, bridge: Bridge | No
             "they stood, with new estimates of the likelihood.",
             stacklevel=2,
         )
-        chains = [replace(each, state=_estimated_again(sampler, each.state)) for each in chains]
-    tuning = with_arrays(header.get("warm_up"), arrays)
-    return WarmChains(sampler, chains, chosen, tuning, header.get("is_warm", True))
+        chains[:] = [replace(each, state=_estimated_again(sampler, each.state)) for each in chains]
+    return sampler
 
 
 def _moves(stored: Archive) -> Moves:
@@ -123,9 +175,9 @@ def _moves(stored: Archive) -> Moves:
     return Moves(np.array([1 - share, share, 0]), walk, mixture, dynamics, warp, Screen.none())
 
 
-def _chain(stored: Archive, i: int, parameters: int) -> Chain:
-    counters, count = stored.header["chains"][i], len(stored.arrays[f"chain{i}.position"])
-    rows = np.zeros((count, record.POSITION + parameters))
+def _chain(stored: Archive, i: int) -> Chain:
+    counters, (count, width) = stored.header["chains"][i], stored.arrays[f"chain{i}.position"].shape
+    rows = np.zeros((count, record.POSITION + width))
     for name, at in _RECORD_FIELDS.items():
         rows[:, at] = stored.arrays.get(f"chain{i}.{name}", 0.0)
     normals = stored.arrays[f"chain{i}.normals"]

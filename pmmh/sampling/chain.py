@@ -42,7 +42,7 @@ _NUMBERS_AT_A_TIME = 10**6
 class Sampler:
     """A transition kernel. It is the same for all chains, and frozen after warm-up.
 
-    With several series, the `members` hold their filters, and the estimator is the dearest of those.
+    With several series, the `members` hold their filters, and the estimator is the dearest.
     """
 
     space: Space
@@ -53,6 +53,18 @@ class Sampler:
     blocks: int = 0
     thin: int = 1
     members: Members | None = None
+
+    @classmethod
+    def of_several(cls, space: Space, members: Members, moves: Moves, **settings: Any) -> "Sampler":
+        i = int(members.costs.argmax())
+        return cls(
+            space,
+            members.estimators[i],
+            members.approximations[i],
+            moves,
+            members=members,
+            **settings,
+        )
 
     def positions(self, records: np.ndarray) -> np.ndarray:
         """Of the shared parameters."""
@@ -78,15 +90,19 @@ class Sampler:
         return LANES if isinstance(self.estimator, LaneEstimator) else 1
 
     @property
+    def filtering_cost(self) -> float:
+        """Of the filters in one iteration."""
+        if members := self.members:
+            return float(members.costs @ (members.moves.repeats + bool(self.space.priors)))
+        return self.estimator.cost
+
+    @property
     def move_costs(self) -> np.ndarray:
         """The work for one iteration with each kind of move."""
         size = len(self.space.priors)
         drawing = 600 + 4 * size**2 * len(self.moves.mixture.weights)
-        filtering = self.estimator.cost + self.is_correlated * 4 * self.estimator.normals
-        approximating = self.approximation.cost
-        if members := self.members:
-            filtering = members.costs @ (members.moves.repeats + (size > 0))
-            approximating = members.approximation_cost
+        filtering = self.filtering_cost + self.is_correlated * 4 * self.estimator.normals
+        approximating = self.members.approximation_cost if self.members else self.approximation.cost
         costs = np.full(3, filtering + drawing)
         gradient = approximating * LANES * groups_for(size + 1)
         costs[HAMILTONIAN] += self.moves.dynamics.steps * gradient

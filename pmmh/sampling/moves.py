@@ -19,3 +19,13 @@ class Moves(NamedTuple):
     dynamics: Dynamics
     warp: Warp
     screen: Screen
+
+    @classmethod
+    def none(cls) -> "Moves":
+        """For a model with no shared parameter."""
+        empty, square = np.zeros(0), np.zeros((0, 0))
+        stack = np.zeros((0, 0, 0))
+        mixture = Mixture(empty, empty.astype(np.int64), square, stack, stack, empty)
+        warp = Warp(square, square, empty.astype(np.int64))
+        dynamics = Dynamics(empty, square, empty, 0.0, 0)
+        return cls(np.array([1.0, 0, 0]), square, mixture, dynamics, warp, Screen.none())

@@ -35,6 +35,7 @@ FROM_SCORES, FROM_DEVIATIONS, FROM_POSITIONS = range(3)
 LOG_DENSITY, LOG_JACOBIAN, BLOCKS = range(3)
 SCORES, DEVIATIONS, POSITIONS, VALUES = range(4)
 
+_SHARPEST = 4.0  # the log of the factor by which the shared parameters may scale a site
 _LOST_IN_ROUNDING = 1e-9  # a spread, as a share of its centre, within which positions say nothing
 
 
@@ -73,22 +74,23 @@ _OF_A_DEVIATION = {"LogNormal": "Normal", "LogitNormal": "Normal"} | {
 
 
 class Sites(NamedTuple):
-    """Each series' log-likelihood has the gradient g - H (position - centre) + B (x - origin).
+    """Each series' log-likelihood has the gradient exp(a x) (g - H (position - centre) + B x).
 
-    x is a shared parameter, or if that is positive, the log of it and its offset.
+    x is a shared parameter less its origin. For a positive one it takes log(value + offset).
     """
 
     centres: np.ndarray  # (series, parameter)
     gradients: np.ndarray  # g
     curvatures: np.ndarray  # H
     couplings: np.ndarray  # B: (series, parameter, shared parameter)
+    sharpenings: np.ndarray  # a
     origins: np.ndarray  # (shared parameter,)
     offsets: np.ndarray
 
     @classmethod
     def flat(cls, count: int, size: int, shared: int) -> "Sites":
         each = [np.zeros((count, size, *more)) for more in ((), (), (size,), (shared,))]
-        return cls._make([*each, np.zeros(shared), np.ones(shared)])
+        return cls._make([*each, np.zeros((count, shared)), np.zeros(shared), np.ones(shared)])
 
 
 class Placed(NamedTuple):
@@ -106,12 +108,13 @@ class Placed(NamedTuple):
 class Population:
     kernels: tuple[Kernel, ...]  # from each scale: (shared, numbers, table, given, results)
     traits: np.ndarray
+    centred: np.ndarray  # the places of the shared parameters that no filter feels
     sites: Sites
 
     @classmethod
     def of(cls, system: System, traits: np.ndarray) -> "Population":
         sizes = len(traits), len(system.series_parameters), len(system.shared)
-        return cls(_kernels(system), traits, Sites.flat(*sizes))
+        return cls(_kernels(system), traits, _of_the_population(system), Sites.flat(*sizes))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -159,7 +162,7 @@ def is_positive(prior: Prior) -> bool:
     return isinstance(lower, float) and lower >= 0
 
 
-def of_the_population(system: System) -> np.ndarray:
+def _of_the_population(system: System) -> np.ndarray:
     """The places of the shared parameters that no filter feels, while all positions are held."""
     initials = (getattr(x.initial, "arguments", [x.initial]) for x in system.states)
     expressions = [
@@ -188,7 +191,12 @@ class _Tracer:
         values = Port(self.graph, Layout(values=shared))["values"]
         numbers = Port(self.graph, Layout(origins=shared, offsets=shared))
         site = Layout(
-            traits=len(system.traits), centre=size, g=size, H=(size, size), B=(size, shared)
+            traits=len(system.traits),
+            centre=size,
+            g=size,
+            H=(size, size),
+            B=(size, shared),
+            a=shared,
         )
         self.site = Port(self.graph, site, lanes=True)
         self.given = Port(self.graph, Layout(given=size), lanes=True)["given"]
@@ -200,7 +208,7 @@ class _Tracer:
         each = zip(values, numbers["offsets"], positive, strict=True)
         regressors = linalg.vector(ops.log(x + offset) if log else x for x, offset, log in each)
         self.shifts, self.felt = regressors - numbers["origins"], np.ones(shared, dtype=bool)
-        self.felt[of_the_population(system)] = False
+        self.felt[_of_the_population(system)] = False
 
     def kernel(self, scale: int) -> Kernel:
         results, given = self.results, self.given
@@ -256,8 +264,11 @@ class _Tracer:
                 if i != j and moved is not centre[i]:
                     slopes[i, j] = moved - centre[i]
         gradient = site["g"] - site["H"] @ (centre - site["centre"])
-        for coupling, shift in zip(site["B"].T[self.felt], self.shifts[self.felt], strict=True):
-            gradient = gradient + coupling * shift
-        precision = linalg.identity(size) + linalg.sandwich(slopes.T, site["H"])
+        exponent = 0.0
+        for k in np.flatnonzero(self.felt):
+            gradient = gradient + site["B"][:, k] * self.shifts[k]
+            exponent = exponent + site["a"][k] * self.shifts[k]
+        sharpness = ops.exp(ops.clip(exponent, -_SHARPEST, _SHARPEST))
+        precision = linalg.identity(size) + sharpness * linalg.sandwich(slopes.T, site["H"])
         factor = linalg.factorise(precision, at_least_identity=True)
-        return factor.solve(slopes.T @ gradient), factor
+        return factor.solve(sharpness * (slopes.T @ gradient)), factor

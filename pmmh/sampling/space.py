@@ -72,6 +72,11 @@ class Space:
     def constants(self, positions: np.ndarray) -> np.ndarray:
         return self.evaluate(positions)[0]
 
+    def filled(self, constants: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Rows of constants, with one series' `own` parameters in their places."""
+        before, _, after = np.split(constants, np.cumsum([len(self.priors), own.shape[1]]), axis=1)
+        return np.hstack([before, own, after])
+
     def pilot_points(self, draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Constants for pilot runs."""
         points = spread_out(np.nan_to_num(draws, posinf=30, neginf=-30), rng)
@@ -84,21 +89,31 @@ class Space:
 
     def positions(self, natural: np.ndarray) -> np.ndarray:
         """Not finite for a value on or outside the edge of its prior, unless it rounded there."""
-        values, columns = _by_name(self.priors, natural), []
-        with np.errstate(all="ignore"):
-            for name, prior in self.priors.items():
-                transform = Transform.of(prior, self.may_squeeze)
-                positions = transform.position(values[name], arguments_at(prior, values))
-                if (ends := transform.rounded_ends(values[name])).any():
-                    typical = {each: np.median(values[each]) for each in prior.parents}
-                    positions = transform.in_tails(positions, ends, arguments_at(prior, typical))
-                columns.append(positions)
-        return np.stack(columns, axis=-1)
+        return positions_of(self.priors, natural, self.may_squeeze)
 
     def from_normals(self, normals: np.ndarray) -> np.ndarray:
         """Positions that follow the prior if the normals are standard."""
         positions = prior_quantiles(self.priors, normals, self.may_squeeze)[0]
         return np.nan_to_num(positions, posinf=30, neginf=-300)
+
+
+def positions_of(
+    priors: dict[str, Prior],
+    natural: np.ndarray,
+    may_squeeze: bool = True,
+    known: Mapping[str, Scalar] | None = None,
+) -> np.ndarray:
+    """`known` is as for `prior_quantiles`."""
+    values, columns = {**(known or {}), **_by_name(priors, natural)}, []
+    with np.errstate(all="ignore"):
+        for name, prior in priors.items():
+            transform = Transform.of(prior, may_squeeze)
+            positions = transform.position(values[name], arguments_at(prior, values))
+            if (ends := transform.rounded_ends(values[name])).any():
+                typical = {each: np.median(values[each]) for each in prior.parents}
+                positions = transform.in_tails(positions, ends, arguments_at(prior, typical))
+            columns.append(positions)
+    return np.stack(columns, axis=-1)
 
 
 def spread_out(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
@@ -56,7 +57,14 @@ class Adaptation:
     screen: Screen = field(default_factory=Screen.none)
 
     @classmethod
-    def from_modes(cls, move: str, modes: list[Mode]) -> "Adaptation":
+    def restored(cls, state: dict[str, Any]) -> Self:
+        """From its fields as plain lists and arrays."""
+        modes = [[Gaussian(*part) for part in parts] for parts in state["modes"]]
+        parts = {"modes": modes, "warp": Warp(*state["warp"]), "screen": Screen(*state["screen"])}
+        return cls(**state | parts)
+
+    @classmethod
+    def from_modes(cls, move: str, modes: list[Mode]) -> Self:
         masses = np.exp(np.array([mode.log_mass for mode in modes]) - modes[0].log_mass)
         warp = modes[0].warp
         shapes = [modes[0].shape, *(moments(warp.scores(mode.draws)[0]) for mode in modes[1:])]
@@ -100,7 +108,7 @@ class Adaptation:
         tried: np.ndarray,
         noise: float,
         rng: np.random.Generator,
-    ) -> "Adaptation":
+    ) -> Self:
         """Learn rates from the `latest` window of `sampler`, and shapes from the `pooled` ones.
 
         Both are records (chain, draw, column). `tried` are proposals, as in a `Piece`, and `noise`
@@ -142,9 +150,7 @@ class Adaptation:
         owners = np.repeat(np.arange(len(self.modes)), list(map(len, self.modes)))
         return owners[nearest([part for parts in self.modes for part in parts], scores)]
 
-    def _warped_anew(
-        self, positions: np.ndarray, effective: float, walls: np.ndarray
-    ) -> "Adaptation":
+    def _warped_anew(self, positions: np.ndarray, effective: float, walls: np.ndarray) -> Self:
         """With a warp for the most visited mode."""
         homes = self._homes(self.warp.scores(positions)[0])
         at_home = homes == np.bincount(homes).argmax()
@@ -163,11 +169,16 @@ class Adaptation:
         shares = (np.bincount(homes, minlength=len(self.modes)) + 1e-3) / len(homes)
         modes = []
         for k, (old, share) in enumerate(zip(self.modes, shares, strict=True)):
-            parts = refitted(
+            parts = self._parts(
                 old, draws.only(homes == k), proposals.only(aims == k), effective * share
             )
             modes.append([p._replace(weight=p.weight * share / _weight(parts)) for p in parts])
         return modes
+
+    def _parts(
+        self, old: list[Gaussian], draws: Survey, tried: Survey, effective: float
+    ) -> list[Gaussian]:
+        return refitted(old, draws, tried, effective)
 
     def _survey(self, positions: np.ndarray, log_posteriors: np.ndarray) -> Survey:
         scores, stretches = self.warp.scores(positions)

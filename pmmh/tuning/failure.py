@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmmh.bridges import BUILT_IN
+from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
 from pmmh.sampling.space import Space
@@ -34,7 +35,7 @@ def best_before_failure(problem: Problem, space: Space, rng: np.random.Generator
         earlier = Problem.restored(
             problem.system, replace(problem.series, values=values), problem.grid_settings
         )
-        modes = Search(earlier, space, rng).modes(best[None])
+        modes = Search(Approximation(earlier), space, rng).modes(best[None])
         best = max([np.median(modes[0].draws, axis=0), best], key=reach)
         if reach(best) <= interval:
             break

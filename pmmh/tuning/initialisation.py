@@ -8,11 +8,12 @@ import numpy as np
 
 from pmmh.data import Series
 from pmmh.errors import ModelError
+from pmmh.filtering.approximate import Approximation
 from pmmh.filtering.explanations import explain_failure
 from pmmh.filtering.normals import key_from
 from pmmh.filtering.problem import Problem
 from pmmh.model import check_parameters
-from pmmh.model.system import System
+from pmmh.model.system import Prior, System
 from pmmh.sampling.chain import ChainState, Sampler, start_chain
 from pmmh.sampling.space import Space
 from pmmh.tuning.exploration import Mode
@@ -21,7 +22,7 @@ from pmmh.tuning.options import Options
 from pmmh.tuning.search import Search
 from pmmh.tuning.step_size import describe_dt, halve_until_settled, halving_differences
 
-_HALVING_SHIFT = 0.06  # posterior sds by which halving a chosen dt may move the posterior
+HALVING_SHIFT = 0.06  # posterior sds by which halving a chosen dt may move the posterior
 _SAME_LANDSCAPE = 1.0  # under this shift, a finer grid's modes are sought from the coarser one's
 _RIVAL = 3.0  # log units of mass under the best mode, within which chains start in another
 
@@ -35,11 +36,7 @@ class Initialisation:
         rng: np.random.Generator,
         threads: Executor | None = None,
     ) -> None:
-        if not system.priors:
-            raise ModelError(
-                f"{system.source}, [parameters]: there is nothing to fit. Give a parameter a "
-                'prior, such as "LogNormal(0, 1)".'
-            )
+        check_priors(system)
         self.space, self.rng, self.chains = Space.of(system), rng, options.chains
         self.init = _given_positions(system, self.space, options)
         self.notes: list[str] = []
@@ -65,18 +62,16 @@ class Initialisation:
         if problem not in self._found:
             earlier = [mode.draws[:2] for modes in self._found.values() for mode in modes]
             hints = np.vstack([np.unique(self.init, axis=0), *earlier])
-            search = Search(problem, self.space, self.rng, self._threads)
+            search = Search(Approximation(problem), self.space, self.rng, self._threads)
             self._found[problem] = search.modes(hints, afresh=not self._is_near)
         return self._found[problem]
 
     def _shift_on_halving(self, coarse: Problem, fine: Problem) -> float:
         """Reweighting by the differences would halve dt. Their sd bounds how far a mean moves."""
         points = self.space.constants(self._modes_of(coarse)[0].draws[:256])
-        differences = halving_differences(coarse, fine, points)
-        low, high = np.quantile(differences, [0.05, 0.95])
-        shift = np.inf if high >= 1e6 else float(np.clip(differences, low, high).std())
+        shift = spread_of(halving_differences(coarse, fine, points))
         self._is_near = shift < _SAME_LANDSCAPE
-        return shift / _HALVING_SHIFT
+        return shift / HALVING_SHIFT
 
     def start_chains(self, sampler: Sampler) -> list[ChainState]:
         first = self._start(sampler, 0)
@@ -114,21 +109,44 @@ class Initialisation:
         return state
 
 
-def _given_positions(system: System, space: Space, options: Options) -> np.ndarray:
-    """`init` as a row for each chain, or no rows."""
-    init, chains = options.init, options.chains
-    if init is None:
-        return np.zeros((0, len(system.priors)))
-    each = [init] * chains if isinstance(init, Mapping) else list(init)
-    if len(each) != chains:
-        raise ValueError(f"init has {len(each)} entries. Give one, or one for each chain.")
-    checked = [check_parameters(system, values, "init") for values in each]
-    natural = np.array([[values[name] for name in system.priors] for values in checked])
-    positions = space.positions(natural)
-    for chain, i in np.argwhere(~np.isfinite(positions)):
-        name, prior = list(system.priors.items())[i]
+def spread_of(differences: np.ndarray) -> float:
+    """Their sd, without the extremes. It is infinite if the approximation often breaks down."""
+    low, high = np.quantile(
+        differences := np.nan_to_num(np.clip(differences, -1e6, 1e6), nan=1e6), [0.05, 0.95]
+    )
+    return np.inf if high >= 1e6 else float(np.clip(differences, low, high).std())
+
+
+def check_priors(system: System) -> None:
+    if not system.priors:
         raise ModelError(
-            f"init: {name} = {natural[chain, i]:g} is not inside the range of its "
+            f"{system.source}, [parameters]: there is nothing to fit. Give a parameter a "
+            'prior, such as "LogNormal(0, 1)".'
+        )
+
+
+def each_init(options: Options) -> list[Mapping[str, float]]:
+    """`init` for each chain, or for none."""
+    init, chains = options.init, options.chains
+    each = [init] * chains if isinstance(init, Mapping) else list(init or [])
+    if init is not None and len(each) != chains:
+        raise ValueError(f"init has {len(each)} entries. Give one, or one for each chain.")
+    return each
+
+
+def check_inside(priors: dict[str, Prior], natural: np.ndarray, positions: np.ndarray) -> None:
+    for row, i in np.argwhere(~np.isfinite(positions)):
+        name, prior = list(priors.items())[i]
+        raise ModelError(
+            f"init: {name} = {natural[row, i]:g} is not inside the range of its "
             f"{prior.family} prior."
         )
+
+
+def _given_positions(system: System, space: Space, options: Options) -> np.ndarray:
+    """`init` as a row for each chain, or no rows."""
+    if not (checked := [check_parameters(system, x, "init") for x in each_init(options)]):
+        return np.zeros((0, len(system.priors)))
+    natural = np.array([list(values.values()) for values in checked])
+    check_inside(system.priors, natural, positions := space.positions(natural))
     return positions

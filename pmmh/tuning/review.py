@@ -21,7 +21,7 @@ from pmmh.tuning.pilots import Trial, best_refined, correlation_of, measure, siz
 from pmmh.tuning.second_look import refinements_needed
 from pmmh.tuning.selection import Selection
 
-_IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
+IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
 _LONG_STAY = 25  # draws at one point, which are worth a look
 _HARM = 0.3  # the share by which such a stay must slow the chains
 _LUCK = 1.5  # log units by which an estimate that holds a chain exceeds any ordinary accepted one
@@ -69,7 +69,7 @@ class Tuner:
             refinements=self.refinements,
         )
         trial, self.refinements = selection.choose(), selection.refinements
-        over = trial.felt_variance > _IMMOBILE or trial.estimator.cost > options.most_work
+        over = trial.felt_variance > IMMOBILE or trial.estimator.cost > options.most_work
         if options.give_up and over:
             raise OverBudget(trial.estimator.particles, trial.variance)
         return trial
@@ -158,7 +158,7 @@ class Tuner:
 
     def warn_if_immobile(self, trial: Trial) -> None:
         """Say so now, rather than after a long run."""
-        if trial.felt_variance <= _IMMOBILE or self.options.particles:
+        if trial.felt_variance <= IMMOBILE or self.options.particles:
             return
         culprit = noisiest_observation(self.problem, trial.estimator, self._points()[0], self.rng)
         warnings.warn(

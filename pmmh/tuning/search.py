@@ -1,12 +1,12 @@
 """Finding the posterior's modes from vague priors, with the cheap approximate likelihood."""
 
+import math
 from concurrent.futures import Executor
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pmmh.filtering.approximate import Approximation
-from pmmh.filtering.problem import Problem
 from pmmh.sampling.space import Space
 from pmmh.tuning import parallel
 from pmmh.tuning.ascent import climb, local_scales
@@ -22,21 +22,30 @@ _DEAR = 1e6  # work for one approximate likelihood, at which a full exploration 
 _MOST_EXPLORED = 4  # modes. Lesser ones get only a brief look
 
 
+class Approximate(Protocol):
+    @property
+    def cost(self) -> float: ...
+
+    def log_likelihood(self, constants: np.ndarray) -> np.ndarray: ...
+
+
 class Search:
     def __init__(
         self,
-        problem: Problem,
+        approximation: Approximate,
         space: Space,
         rng: np.random.Generator,
         threads: Executor | None = None,
     ) -> None:
         self.space, self.rng, self.size, self.threads = space, rng, len(space.priors), threads
-        self.approximation = Approximation(problem)
+        self.approximation = approximation
         low, high = space.from_normals(np.outer([-1.0, 1.0], np.ones(self.size)))
         self.prior_scale = np.maximum(np.abs(high - low) / 2, 1e-300)
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
-        constants, log_prior = self.space.evaluate(positions.reshape(-1, self.size))
+        constants, log_prior = self.space.evaluate(
+            positions.reshape(math.prod(positions.shape[:-1]), self.size)
+        )
         parts = parallel.split(constants, self.approximation.cost)
         heights = parallel.joined(self.threads, self.approximation.log_likelihood, parts)
         return (log_prior + heights).reshape(positions.shape[:-1])
@@ -49,7 +58,7 @@ class Search:
         modes: list[Mode] = []
         for _ in range(_MOST_ROUNDS if afresh else 1):
             known = len(modes)
-            peaks = self._fresh_peaks(hints, first=not known) if afresh else self._peaks(hints)
+            peaks = self.fresh_peaks(hints, first=not known) if afresh else self._peaks(hints)
             modes, hints = self._with_new_modes(modes, peaks), hints[:0]
             if len(modes) <= max(known, 1):
                 break
@@ -58,7 +67,7 @@ class Search:
             return [Mode.of(draws)]
         return modes
 
-    def _fresh_peaks(self, hints: np.ndarray, *, first: bool) -> np.ndarray:
+    def fresh_peaks(self, hints: np.ndarray, *, first: bool) -> np.ndarray:
         """Where most ascents end on peaks of their own, the best of a few may be far from best."""
         starts = np.vstack([hints, self._starts()])
         if not len(peaks := self._peaks(starts)) or not first:

@@ -37,17 +37,35 @@ def refitted(old: list[Gaussian], draws: Survey, tried: Survey, effective: float
     size = draws.scores.shape[1]
     if not are_enough(draws.scores):
         return old
-    # The shape in hand counts for as many draws as a mean or a covariance has entries.
-    before, now = overall(old), moments(draws.scores)
-    worths = effective + size, effective + size * (size + 1) / 2 + 2
-    mean = before.mean + effective / worths[0] * (now.mean - before.mean)
-    covariance = before.covariance + effective / worths[1] * (now.covariance - before.covariance)
-    candidates = [[shape := Gaussian(1.0, mean, covariance)]]
+    shape, worths = _blended(old, draws.scores, effective)
+    candidates = [[shape]]
     if size <= _MOST_REGRESSED:
         candidates.append([_corrected(shape, tried, worths)])
     if effective > _DRAWS_FOR_PARTS * (size + 2):
         candidates.append(fit_gaussians(draws.scores, effective))
     return min(candidates, key=lambda x: draws.log_weights(Mixture.covering(x, MOST_DEGREES)).var())
+
+
+def refitted_to_draws(old: list[Gaussian], draws: np.ndarray, effective: float) -> list[Gaussian]:
+    """As `refitted`, where the density is not known."""
+    if not are_enough(draws):
+        return old
+    if effective > _DRAWS_FOR_PARTS * (draws.shape[1] + 2):
+        parts = fit_gaussians(draws, effective)
+        if len(parts) > 1:
+            return parts
+    return [_blended(old, draws, effective)[0]]
+
+
+def _blended(
+    old: list[Gaussian], draws: np.ndarray, effective: float
+) -> tuple[Gaussian, tuple[float, float]]:
+    """The shape in hand counts for as many draws as a mean or a covariance has entries."""
+    before, now, size = overall(old), moments(draws), draws.shape[1]
+    worths = effective + size, effective + size * (size + 1) / 2 + 2
+    mean = before.mean + effective / worths[0] * (now.mean - before.mean)
+    covariance = before.covariance + effective / worths[1] * (now.covariance - before.covariance)
+    return Gaussian(1.0, mean, covariance), worths
 
 
 def _corrected(shape: Gaussian, tried: Survey, worths: tuple[float, float]) -> Gaussian:

@@ -2,17 +2,17 @@
 
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pmmh.compiler.equations import fixed_constants
-from pmmh.data import Series
+from pmmh.data import Series, system_for
 from pmmh.data.grid import knots_of
 from pmmh.data.series import with_switches
 from pmmh.data.timeline import timeline_of
 from pmmh.filtering.approximate import Approximation
-from pmmh.filtering.problem import Problem
+from pmmh.filtering.problem import Problem, problems_of
 from pmmh.model.system import TIME, System
 from pmmh.sampling.space import Space
 from pmmh.tuning.forcing import Forcing, TooManySwitches, switches_in, terms_of
@@ -46,27 +46,47 @@ def halve_until_settled(
 
     Switches in time fall on its grid: also those that parameters move, if these are `known`.
     """
+    problems, settled = halve_all_until_settled(
+        system, [series], lambda a, b: change(a[0], b[0]), known=known, to_the_end=to_the_end
+    )
+    return problems[0], settled
+
+
+def halve_all_until_settled(
+    system: System,
+    members: Sequence[Series],
+    change: Callable[[list[Problem], list[Problem]], float],
+    *,
+    known: np.ndarray | None = None,
+    to_the_end: bool = False,
+) -> tuple[list[Problem], bool]:
+    """As `halve_until_settled`, with one `dt` for all these series."""
     constants = unknown_constants(system) if known is None else known
-    series = with_switches(series, switches_in(system, series, constants))
+    members = [with_switches(x, switches_in(system_for(system, x), x, constants)) for x in members]
 
-    def problem(dt: float) -> Problem:
-        return Problem(system, series, dt, to_the_end=to_the_end)
+    def problems(dt: float) -> list[Problem]:
+        return problems_of(system, members, dt, to_the_end=to_the_end)
 
-    intervals = np.diff(np.union1d(series.t0, series.times))
-    if not len(intervals) or euler_is_exact(system):
-        return problem(float(intervals.max(initial=1.0))), True
+    def steps(each: list[Problem]) -> int:
+        return sum(len(problem.grid.widths) for problem in each)
+
+    intervals = [np.diff(np.union1d(x.t0, x.times)) for x in members]
+    if not any(map(len, intervals)) or euler_is_exact(system):
+        return problems(float(np.concatenate(intervals).max(initial=1.0))), True
     typical = median_constants(system) if known is None else known
-    first = coarse = problem(_first_dt(system, series, intervals, typical))
-    most = max(_MOST_STEPS, 2 * len(coarse.grid.widths))
+    pairs = ((x, gaps) for x, gaps in zip(members, intervals, strict=True) if len(gaps))
+    firsts = [_first_dt(system_for(system, x), x, gaps, typical) for x, gaps in pairs]
+    first = coarse = problems(min(firsts) if terms_of(system) else float(np.median(firsts)))
+    most = max(int(_MOST_STEPS * np.sqrt(len(members))), 2 * steps(coarse))
     while True:
-        excess = change(coarse, problem(coarse.grid.dt / 2))
-        room = most // len(coarse.grid.widths)
+        excess = change(coarse, problems(coarse[0].grid.dt / 2))
+        room = most // steps(coarse)
         if excess <= 1 or room < 2:
             # If even the finest steps break down, their size is not what is wrong.
             return (coarse if excess < np.inf else first), excess <= 1
         # Euler's error is proportional to dt, so several halvings can be made at once.
         halvings = np.ceil(np.log2(excess)) if excess < 8 else 2
-        coarse = problem(coarse.grid.dt / 2 ** min(halvings, np.floor(np.log2(room))))
+        coarse = problems(coarse[0].grid.dt / 2 ** min(halvings, np.floor(np.log2(room))))
 
 
 def unknown_constants(system: System) -> np.ndarray:

@@ -25,6 +25,7 @@ _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the 
 _FREE = 5e4  # work that any draw may have, in warm-up too. It finds tails that fewer tries miss
 # A chain that needs more than these has a fault that the diagnosis should name instead.
 _MOST_PASSES, _MOST_WORK, _PASSES_AT_ANY_COST = 64, 1e8, 8
+_LEFT_OUT, _WATCHED = 0.03, 3  # a share of the series, and a number of them
 
 
 def is_cheap(sampler: Sampler) -> bool:
@@ -46,6 +47,25 @@ def thin_for(sampler: Sampler, time: float) -> int:
     return int(min(max(round(time / _ENOUGH), cheap, least_thin(sampler)), most_thin(sampler)))
 
 
+def watched(sampler: Sampler, records: np.ndarray) -> np.ndarray:
+    """From records (chain, draw, column): the shared positions, and a few slow series' deviations.
+
+    The slowest few series in a hundred are left to the diagnosis, and set no cost for the rest.
+    """
+    shared = sampler.positions(records)
+    if sampler.members is None:
+        return shared
+    deviations = sampler.members.own(records).deviations
+    if not deviations.size:
+        return shared
+    with np.errstate(all="ignore"):
+        jumps = np.nan_to_num(
+            np.diff(deviations, axis=1).var(axis=(0, 1)) / deviations.var(axis=(0, 1))
+        )
+    slow = np.argsort(jumps.min(axis=1))[int(np.ceil(_LEFT_OUT * (len(jumps) - 1))) :][:_WATCHED]
+    return np.concatenate([shared, deviations[:, :, slow, jumps[slow].argmin(axis=1)]], axis=2)
+
+
 class Shortfall(Enum):
     NONE = auto()  # or none that more work could mend
     SLIGHT = auto()
@@ -54,7 +74,7 @@ class Shortfall(Enum):
 
 def shortfall(sampler: Sampler, chains: list[Chain]) -> Shortfall:
     """Of chains with `USUAL_DRAWS` each."""
-    found = mixing(np.array([chain.records[:, POSITION:] for chain in chains]))
+    found = mixing(watched(sampler, np.array([chain.records for chain in chains])))
     if found.is_healthy or _next_thin(chains[0]) > most_thin(sampler):
         return Shortfall.NONE
     return Shortfall.SLIGHT if found.bulk.min() > _TOO_FEW_TO_GO_ON else Shortfall.SEVERE

@@ -1,0 +1,1 @@
+"""What "auto" decides for several series: their sites, their filters and their moves."""
