@@ -101,12 +101,12 @@ def sample(
         dt=dt,
         seed=stored_seed(checkpoint) if seed is None else seed,
     )
-    series = align(system, data, covariates)
-    system = system_for(system, series)
-    warn_of(doubts := input_doubts(system, series))  # now, and not after a long run
+    aligned = align(system, data, covariates)
+    system = system_for(system, aligned)
+    warn_of(doubts := input_doubts(system, aligned))  # now, and not after a long run
     fit = run_sampler(
         system,
-        series,
+        aligned,
         options,
         cores=cores,
         executor=executor,

@@ -42,7 +42,7 @@ _ROUNDED = (
 
 def exact_doubts(problem: Problem, points: np.ndarray) -> list[Doubt]:
     """Say so if the likelihood of some `Exact` values is wrong at the first rows of constants."""
-    if not _may_lose_noise(problem.system):
+    if not may_lose_noise(problem.system):
         return []
     found = (_doubts_at(problem, constants) for constants in points[:_POINTS])
     return next(filter(None, found), [])
@@ -68,7 +68,7 @@ def _doubts_at(problem: Problem, constants: np.ndarray) -> list[Doubt]:
     ]
 
 
-def _may_lose_noise(system: System) -> bool:
+def may_lose_noise(system: System) -> bool:
     constants = {system.symbols[name] for name in (*system.priors, *system.fixed)}
     varies = bool(sympy.Matrix(system.amplitudes).free_symbols - constants)
     return bool(exact_expressions(system)) and (varies or bool(kinks(system) or system.events))

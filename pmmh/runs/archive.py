@@ -53,7 +53,7 @@ def write_archive(path: Path, archive: Archive) -> None:
     header = json.dumps({"format_version": FORMAT_VERSION, **archive.header})
     arrays: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8), **archive.arrays}
     with replacing(path) as draft, draft.open("wb") as file:
-        np.savez(file, checksum=_checksum(arrays), **arrays)
+        np.savez(file, checksum=checksum(arrays), **arrays)
 
 
 def read_archive(path: Path) -> Archive:
@@ -61,7 +61,7 @@ def read_archive(path: Path) -> Archive:
         try:
             with np.load(file, allow_pickle=False) as stored:
                 arrays = dict(stored)
-            if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):
+            if not np.array_equal(arrays.pop("checksum"), checksum(arrays)):
                 raise ValueError("the checksum is wrong")
             header = json.loads(arrays.pop("header").tobytes())
             version = int(header["format_version"])
@@ -75,7 +75,7 @@ def read_archive(path: Path) -> Archive:
     return Archive(header, arrays)
 
 
-def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
+def checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
     digest = hashlib.sha256()
     for name, array in sorted(arrays.items()):
         digest.update(json.dumps([name, array.dtype.str, array.shape]).encode())

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from pmmh.bridges import BUILT_IN
-from pmmh.data import Series
+from pmmh.data import Data, Panel, Series, members_of
 from pmmh.data.events import event_columns
 from pmmh.data.files.cells import write_cell
 from pmmh.model import check_parameters
+from pmmh.model.series_values import check_series_parameters
 from pmmh.model.system import System
 from pmmh.model.tables import brought_up_to_date
-from pmmh.runs.archive import Archive
+from pmmh.runs.archive import Archive, checksum
+from pmmh.tuning.initialisation import each_init
 from pmmh.tuning.options import Options
 
 _ABSENT = object()
@@ -26,15 +28,30 @@ def uses_plug_in(options: Options) -> bool:
     return options.bridge is not None and BUILT_IN.get(options.bridge.name) is not options.bridge
 
 
-def identity_of(system: System, series: Series, options: Options) -> Archive:
-    for values in [options.init] if isinstance(options.init, Mapping) else options.init or []:
-        check_parameters(system, values, "init")
+def identity_of(system: System, data: Data, options: Options) -> Archive:
+    for values in each_init(options):
+        if isinstance(data, Panel):
+            check_series_parameters(system, values, data.labels, "init")
+        else:
+            check_parameters(system, values, "init")
     settings = {name: value for name, value in options.as_given().items() if name != "draws"}
     header = {
         "model": {key: value for key, value in system.tables.items() if key != "name"},
-        "origin": series.clock.origin and series.clock.origin.isoformat(),
+        "origin": _origin(members_of(data)[0]),
         "options": {**settings, "plug_in": uses_plug_in(options)},
     }
+    if not isinstance(data, Panel):
+        return Archive(json.loads(json.dumps(header)), _arrays_of(system, data))
+    digests = (checksum(_arrays_of(system, x)).tobytes().hex()[:16] for x in data.members)
+    each = zip(data.labels, digests, map(_origin, data.members), strict=True)
+    return Archive(json.loads(json.dumps(header | {"series": list(each)})), {})
+
+
+def _origin(series: Series) -> str | None:
+    return series.clock.origin.isoformat() if series.clock.origin else None
+
+
+def _arrays_of(system: System, series: Series) -> dict[str, np.ndarray]:
     arrays = {"data.times": series.times, "data.values": series.values}
     for i, covariate in enumerate(series.covariates):
         arrays[f"data.covariate{i}.rows"] = series.row_covariates[:, i]
@@ -43,15 +60,18 @@ def identity_of(system: System, series: Series, options: Options) -> Archive:
         arrays["data.censored"] = series.censored
     for i, amounts in enumerate(series.amounts[name] for name in event_columns(system)):
         arrays[f"data.amounts{i}"] = np.stack(amounts)
-    return Archive(json.loads(json.dumps(header)), arrays)
+    return arrays
 
 
-def difference(stored: Archive, wanted: Archive, series: Series) -> str | None:
-    """How the stored run differs from the wanted one, whose data are `series`, if it does."""
+def difference(stored: Archive, wanted: Archive, data: Data) -> str | None:
+    """How the stored run differs from the wanted one, which has these `data`, if it does."""
     old, new = stored.header, wanted.header
     for what, differences in (
         ("another model", _in_model(old["model"], new["model"])),
-        ("other data", _in_data(stored, wanted, series)),
+        (
+            "other data",
+            _in_series(old, new) if isinstance(data, Panel) else _in_data(stored, wanted, data),
+        ),
         ("other settings", _in_entries("", old["options"], new["options"])),
     ):
         if first := next(differences, None):
@@ -80,6 +100,16 @@ def _in_model(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
         yield from _in_entries(f"[{key}] ", before, after)
         if list(before) != list(after):  # every stored array follows this order
             yield f"the order of [{key}] was {', '.join(before)}"
+
+
+def _in_series(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    if len(old["series"]) != len(new["series"]):
+        yield f"there were {len(old['series']):,} series, and are now {len(new['series']):,}"
+    for before, after in zip(old["series"], new["series"], strict=True):
+        if before[0] != after[0]:
+            yield f'the series "{after[0]}" stands where "{before[0]}" did'
+        if before != after:
+            yield f'the series "{after[0]}" had other rows'
 
 
 def _in_data(stored: Archive, wanted: Archive, series: Series) -> Iterator[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pmmh.arguments import Seed, seed_number, whole_number, whole_number_or_auto
@@ -39,7 +40,7 @@ class Options:
         """The keywords of `sample` that repeat the run, as plain JSON values."""
         automatic = {"particles": self.particles, "rho": self.rho, "thin": self.thin}
         each = [self.init] if isinstance(self.init, Mapping) else self.init or []
-        init = [{name: float(value) for name, value in values.items()} for values in each]
+        init = [{name: _plain(value) for name, value in values.items()} for values in each]
         return {
             "draws": self.draws,
             "tune": self.tune,
@@ -52,6 +53,13 @@ class Options:
             "dt": None if self.dt is None else float(self.dt),
             "seed": self.seed,
         }
+
+
+def _plain(value: Any) -> Any:
+    """A number, or those of a series parameter in order or by label."""
+    if hasattr(value, "items"):
+        return {str(label): float(each) for label, each in value.items()}
+    return np.asarray(value, dtype=float).tolist()
 
 
 class OverBudget(Exception):

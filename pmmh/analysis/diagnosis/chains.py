@@ -12,13 +12,15 @@ _FAR_APART = 1.2  # the R-hat that suggests several modes
 
 
 def convergence(fitted: Fitted) -> Iterator[Finding]:
-    names, (chains, draws, _) = list(fitted.system.priors), fitted.natural.shape
+    names, (chains, draws, _) = fitted.names, fitted.natural.shape
     if draws < FEWEST_DRAWS:
         yield Finding(
             "ess",
             f"With {draws} draw{'s' * (draws > 1)} in a chain, nothing can be said of convergence.",
             "Try 1,000 draws.",
         )
+        return
+    if not names:
         return
     r_hat, ess, _ = mixing(fitted.natural)
     # Aim well past the limit, since a small ESS is itself poorly estimated.

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from pmmh.analysis.diagnosis.findings import Finding, FitWarning
-from pmmh.data import Series
-from pmmh.data.doubts import data_doubts
+from pmmh.data import Data
+from pmmh.data.doubts import data_doubts, merged_doubts
 from pmmh.errors import Doubt
-from pmmh.filtering.lost_paths import exact_doubts
+from pmmh.filtering.lost_paths import exact_doubts, may_lose_noise
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
 from pmmh.runs.fit import Fitted
-from pmmh.tuning.forcing import timing_parameters
+from pmmh.tuning.forcing import terms_of, timing_parameters
 from pmmh.tuning.resolution import grid_doubts
 
 _DRAWS = 32  # of a posterior, for the checks that need parameters
@@ -31,7 +31,7 @@ _AT_PARAMETERS: tuple[Callable[[Problem, np.ndarray], Iterable[Doubt]], ...] = (
 )
 
 
-def input_doubts(system: System, series: Series | None) -> list[Doubt]:
+def input_doubts(system: System, series: Data | None) -> list[Doubt]:
     """Those that hold whatever the parameters are, and so are known before any work."""
     return [*system.doubts, *(() if series is None else data_doubts(system, series))]
 
@@ -76,8 +76,14 @@ def warn_of(doubts: Iterable[Doubt]) -> None:
 
 
 def findings(fitted: Fitted) -> Iterator[Finding]:
-    draws = np.concatenate(fitted.constants)
-    spread = draws[np.linspace(0, len(draws) - 1, min(_DRAWS, len(draws))).astype(int)]
-    points = np.vstack([np.median(draws, axis=0), spread])
-    for doubt in (*input_doubts(fitted.system, fitted.series), *doubts_at(fitted.problem, points)):
+    def doubts_of(member: Fitted) -> tuple[str | None, list[Doubt]]:
+        draws = np.concatenate(member.constants)
+        spread = draws[np.linspace(0, len(draws) - 1, min(_DRAWS, len(draws))).astype(int)]
+        return member.label, doubts_at(
+            member.problem, np.vstack([np.median(draws, axis=0), spread])
+        )
+
+    may_doubt = terms_of(fitted.system) or may_lose_noise(fitted.system)
+    at_parameters = merged_doubts(map(doubts_of, fitted.members if may_doubt else ()))
+    for doubt in (*input_doubts(fitted.system, fitted.data), *at_parameters):
         yield Finding(*doubt)

@@ -26,6 +26,11 @@ class _Noise(NamedTuple):
 
 def noise(fitted: Fitted) -> Iterator[Finding]:
     settings, stuck = fitted.settings, _sticking(fitted)
+    if "series" in settings:  # whose own noise is judged with them
+        if stuck:
+            more = f"{round_up(4 * settings['particles']):,} particles"
+            yield Finding("sticking", stuck, f"Try a longer warm-up (tune), or {more}.")
+        return
     if not stuck and settings["log_likelihood_variance"] <= _TOO_NOISY:
         return
     found = _measure(fitted, bool(stuck))
@@ -48,7 +53,9 @@ def noise(fitted: Fitted) -> Iterator[Finding]:
 
 
 def _sticking(fitted: Fitted) -> str | None:
-    chains, draws, _ = fitted.natural.shape
+    chains, draws, size = fitted.natural.shape
+    if not size:
+        return None
     thin, rate = fitted.settings["thin"], float(fitted.stats["acceptance_rate"].mean())
     moved = (np.diff(fitted.natural, axis=1) != 0).any(axis=2)
     stays = [np.diff(np.flatnonzero([True, *each, True])).max() for each in moved]

@@ -38,6 +38,21 @@ def unvisited(fitted: Fitted) -> Iterator[Finding]:
         )
 
 
+def rivals(fitted: Fitted) -> Iterator[Finding]:
+    """With series parameters, the chains are all sent to the highest peak."""
+    for values in fitted.settings.get("rivals", []):
+        point, draws = np.array(list(values.values())), np.concatenate(fitted.natural)
+        low, high = np.quantile(draws, [_SELDOM, 1 - _SELDOM], axis=0)
+        if ((point < low) | (point > high)).any():
+            yield Finding(
+                "unvisited-mode",
+                "The posterior has another peak, about as high, which the chains all but missed. "
+                f"It is near {', '.join(f'{x} = {y:.3g}' for x, y in values.items())}.",
+                "If that peak makes no sense, rule it out in the priors. Otherwise fit each with "
+                "priors that leave out the other, and compare their evidence.",
+            )
+
+
 def _log_mass(fitted: Fitted, shapes: list[Gaussian], k: int) -> float:
     """By importance sampling, with a filter that is made for this mode."""
     settings, space, rng = fitted.settings, fitted.space, np.random.default_rng(k)

@@ -15,11 +15,12 @@ _PRIOR_DRAWS = 10_000
 
 
 def prior_draws(fitted: Fitted) -> np.ndarray:
-    """(draw, parameter). Evenly spaced in each prior given its parents, and the same every time."""
+    """(draw, shared parameter), evenly spaced in each prior given its parents, and never random."""
     normals = ndtri((np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS)
-    size = len(fitted.system.priors)
+    priors = {name: fitted.system.priors[name] for name in fitted.system.shared}
+    size = len(priors)
     shuffled = np.random.default_rng(0).permuted(np.tile(normals, (size, 1)), axis=1)
-    draws = prior_quantiles(fitted.system.priors, shuffled.T)[1]
+    draws = prior_quantiles(priors, shuffled.T)[1]
     return draws[~np.isnan(draws).any(axis=1)]
 
 
@@ -30,7 +31,7 @@ def _normal_scores(values: np.ndarray, ordered: np.ndarray) -> np.ndarray:
 
 def learning(fitted: Fitted) -> Iterator[Finding]:
     posterior, prior = np.concatenate(fitted.natural).T, np.sort(prior_draws(fitted).T)
-    for name, draws, ordered in zip(fitted.system.priors, posterior, prior, strict=True):
+    for name, draws, ordered in zip(fitted.names, posterior, prior, strict=True):
         # The prior's own scores are standard normal, unless many of its values round to an edge.
         scores, expected = _normal_scores(draws, ordered), _normal_scores(ordered, ordered)
         if (

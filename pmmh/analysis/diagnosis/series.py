@@ -38,8 +38,8 @@ def findings(fitted: Fitted) -> Iterator[Finding]:
         yield Finding(
             "sticking",
             f"The series {a_few(labels[stuck].tolist())} stick{'s' * (len(stuck) == 1)}: "
-            f"{means[first]:.1%} of the moves of {a_few([labels[first]])} were accepted, and in one "
-            f"chain none for {stays[first]:,} of its {draws:,} draws.",
+            f"{means[first]:.1%} of the moves of {a_few([labels[first]])} were accepted, and in "
+            f"one chain none for {stays[first]:,} of its {draws:,} draws.",
             "Look for a mistake in those data. If there is none, try a longer warm-up (tune), or "
             f"{round_up(4 * settings['series']['particles'][first]):,} particles.",
         )
@@ -64,11 +64,17 @@ def _noisy(fitted: Fitted, noisy: np.ndarray, names: str) -> Finding:
         f"particles the variance of its log reaches {settings['log_likelihood_variance']:.3g}, and "
         "about 1 is best."
     )
-    if estimator and (culprit := noisiest_observation(worst.problem, estimator, worst.points(rng)[0], rng)):
+    if estimator and (
+        culprit := noisiest_observation(worst.problem, estimator, worst.points(rng)[0], rng)
+    ):
         problem += f" Most of that comes from one observation: {culprit}."
     automatic = settings["options"]["particles"] == settings["options"]["proposal"] == "auto"
     advice = "Check those data, and allow for outliers with a StudentT. Or else try "
-    advice += f"{round_up(4 * settings['particles']):,} particles." if automatic else 'the proposal and the particles "auto".'
+    advice += (
+        f"{round_up(4 * settings['particles']):,} particles."
+        if automatic
+        else 'the proposal and the particles "auto".'
+    )
     return Finding("noisy-likelihood", problem, advice)
 
 

@@ -5,13 +5,16 @@ the finer grid. To first order that moves a parameter's mean by its covariance w
 the weighted mean stands both noise in d and a move beyond the draws.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from pmmh import limits
 from pmmh.analysis.diagnosis.findings import Finding
 from pmmh.analysis.prediction.paths import evenly
+from pmmh.data import a_few
 from pmmh.filtering.explanations import unstable_steps
 from pmmh.filtering.problem import Problem
 from pmmh.runs.fit import Fitted
@@ -24,44 +27,94 @@ _FILTER_WORK = 3e7  # for one run
 
 
 def halving(fitted: Fitted) -> Iterator[Finding]:
-    if fitted.system.discrete:
+    if fitted.system.discrete or euler_is_exact(fitted.system):
         return
+    members = list(_thinned(fitted).members) if fitted.own is not None else [fitted]
+    widths = np.concatenate([each.problem.grid.widths for each in members])
     # A bridge can steer an unstable chain to the data, so the likelihood alone may not show it.
-    if message := unstable_steps(fitted.problem, np.median(fitted.constants, axis=(0, 1))):
-        problem, advice = message.rsplit(". ", 1)
-        yield Finding("coarse-dt", f"{problem}.", advice + _if_discrete(fitted))
+    for each in members:
+        if message := unstable_steps(each.problem, np.median(each.constants, axis=(0, 1))):
+            problem, advice = message.rsplit(". ", 1)
+            where = "" if each.label is None else f" of {each.series.source}"
+            yield Finding("coarse-dt", f"{problem}{where}.", advice + _if_discrete(fitted, widths))
+            return
+    if not 0 < len(widths) < limits.STEPS / 4:
         return
-    shifts = halving_shifts(fitted)
-    worst = int(np.argmax(np.abs(shifts)))
-    if (shift := abs(shifts[worst])) > _TOO_FAR:
-        widest = fitted.problem.grid.widths.max()
+    if fitted.own is None:
+        shifts = dict(zip(fitted.names, halving_shifts(fitted), strict=True))
+    else:
+        shifts = _shifts_of_several(members)
+    name, shift = max(shifts.items(), key=lambda each: abs(each[1]))
+    if abs(shift) > _TOO_FAR:
         # Euler's error is proportional to the step.
-        smaller = widest / 2 ** np.clip(np.ceil(np.log2(shift / _AIM)), 1, 5)
+        smaller = widths.max() / 2 ** np.clip(np.ceil(np.log2(abs(shift) / _AIM)), 1, 5)
         yield Finding(
             "coarse-dt",
             f"dt = {fitted.settings['dt']:g} is too coarse: halving the steps would "
-            f"{'raise' if shifts[worst] > 0 else 'lower'} {list(fitted.system.priors)[worst]} by "
-            f"about {shift:.1f} posterior standard deviations.",
-            f"Try dt = {smaller:.2g}.{_if_discrete(fitted)}",
+            f"{'raise' if shift > 0 else 'lower'} {name} by about {abs(shift):.1f} posterior "
+            "standard deviations.",
+            f"Try dt = {smaller:.2g}.{_if_discrete(fitted, widths)}",
         )
 
 
-def _if_discrete(fitted: Fitted) -> str:
+def _if_discrete(fitted: Fitted, widths: np.ndarray) -> str:
     """A smaller step would turn a map into another model."""
     dt = fitted.settings["dt"]
-    if dt != fitted.system.dt or not np.allclose(fitted.problem.grid.widths, dt, rtol=0.11):
+    if dt != fitted.system.dt or not np.allclose(widths, dt, rtol=0.11):
         return ""
     return " If these steps are the model itself, as in an autoregression, write discrete = true."
+
+
+def _thinned(fitted: Fitted) -> Fitted:
+    chains, draws, _ = fitted.natural.shape
+    kept = evenly(draws, -(-_POINTS // chains))
+    own = None if fitted.own is None else fitted.own[:, kept]
+    return replace(fitted, natural=fitted.natural[:, kept], own=own)
+
+
+def _finer(fitted: Fitted) -> Problem:
+    # Where the data's own spacing sets the steps, half of dt might change none of them.
+    return Problem(fitted.system, fitted.series, float(fitted.problem.grid.widths.max()) / 2)
+
+
+def _shifts_of_several(members: list[Fitted]) -> dict[str, float]:
+    """By the approximate likelihood, and in normal scores. A move within its own error is 0."""
+    shared, total, shifts = len(members[0].system.shared), 0.0, {}
+    for each in members:
+        if not len(each.problem.schedule.steps):
+            continue
+        differences = halving_differences(
+            each.problem, _finer(each), np.concatenate(each.constants)
+        )
+        if (np.abs(differences) < _BROKEN).mean() > 0.9:
+            total += np.where(np.abs(differences) < _BROKEN, differences, np.median(differences))
+        names = [f"{name} of the series {a_few([str(each.label)])}" for name in each.names[shared:]]
+        shifts |= _beyond_chance(names, each.natural[..., shared:], differences)
+    first = members[0]
+    total += np.zeros(first.natural[..., 0].size)
+    return (
+        {"": 0.0}
+        | shifts
+        | _beyond_chance(first.names[:shared], first.natural[..., :shared], total)
+    )
+
+
+def _beyond_chance(
+    names: Sequence[str], natural: np.ndarray, differences: np.ndarray
+) -> dict[str, float]:
+    if not names:
+        return {}
+    ranks = np.concatenate(natural).argsort(axis=0).argsort(axis=0)
+    shifts, error = _shifts(ndtri((ranks + 0.5) / len(ranks)), differences)
+    return dict(zip(names, np.where(np.abs(shifts) > 3 * error, shifts, 0.0), strict=True))
 
 
 def halving_shifts(fitted: Fitted) -> np.ndarray:
     """Each mean's move in posterior sds, on the sampler's scale, or 0 where nothing can be told."""
     coarse, nothing = fitted.problem, np.zeros(fitted.natural.shape[2])
-    if euler_is_exact(fitted.system) or not 0 < len(coarse.schedule.steps) < limits.STEPS / 4:
+    if not len(coarse.schedule.steps):
         return nothing
-    # Where the data's own spacing sets the steps, half of dt might change none of them.
-    fine = Problem(fitted.system, fitted.series, float(coarse.grid.widths.max()) / 2)
-    constants = np.concatenate(fitted.constants)
+    fine, constants = _finer(fitted), np.concatenate(fitted.constants)
     constants = constants[evenly(len(constants), _POINTS)]
     positions = fitted.space.positions(constants[:, : len(nothing)])
     if len(np.unique(positions, axis=0)) < _FEWEST_POINTS:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Collection
 from dataclasses import asdict
 
-from pmmh.analysis.diagnosis import chains, doubts, filters, modes, priors, steps
+from pmmh.analysis.diagnosis import chains, doubts, filters, modes, priors, series, steps
 from pmmh.analysis.diagnosis.findings import Finding, Findings, FitWarning
 from pmmh.errors import Doubt
 from pmmh.runs.fit import Fit, Fitted, settings_of
@@ -13,9 +13,11 @@ from pmmh.runs.fit import Fit, Fitted, settings_of
 # Causes come before their symptoms.
 _CHECKS = (
     doubts.findings,
+    series.findings,
     filters.noise,
     filters.deaths,
     modes.unvisited,
+    modes.rivals,
     chains.convergence,
     steps.halving,
     priors.learning,
@@ -59,7 +61,8 @@ def store_and_warn(fit: Fit, said: Collection[Doubt] = ()) -> None:
         warnings.warn(f"The fit was not diagnosed: {error!r}.", FitWarning, stacklevel=3)
         return
     posterior = fit["posterior"]
-    shape = [posterior.sizes["chain"], posterior.sizes["draw"], len(posterior.data_vars)]
+    shared = sum(each.ndim == 2 for each in posterior.data_vars.values())
+    shape = [posterior.sizes["chain"], posterior.sizes["draw"], shared]
     settings["diagnosis"] = {"shape": shape, "findings": list(map(asdict, findings))}
     posterior.attrs["pmmh_settings"] = json.dumps(settings)
     for finding in findings:

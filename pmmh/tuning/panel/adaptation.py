@@ -56,7 +56,7 @@ class PanelAdaptation(Adaptation):
         return replace(self, angle=float(np.clip(angle, QUARTER_TURN / MOST_STEPS, QUARTER_TURN)))
 
     def with_slope(self, positions: np.ndarray, errors: np.ndarray) -> "PanelAdaptation":
-        """The approximation's `errors` (pair, series) in the changes between halves of `positions`."""
+        """`errors` (pair, series) are in the changes from one half of `positions` to the other."""
         root, (before, after) = (
             root_of(self.main.covariance),
             np.split(self.warp.scores(positions)[0], 2),
