@@ -77,13 +77,14 @@ def draw_forecast(
     series: Any = None,
     seed: Seed = 0,
     paths: int = _PATHS,
+    covariates: Any = None,
 ) -> "Figure":
     """As `forecast`, from about this many `paths` if it makes its own prediction."""
     panels, draws = _select(panels_of(fitted.system), names), -(-paths // len(fitted.natural))
     if fitted.system.series is None and series is None:
         if prediction is None:
             times = plotting_times(fitted, until)
-            prediction = predict_from(fitted, times, draws=draws, seed=seed)
+            prediction = predict_from(fitted, times, draws=draws, covariates=covariates, seed=seed)
         return _one_series(panels, _Drawn(fitted.series, prediction.sortby("time")), fitted.series)
 
     offered = labels_of(fitted) if prediction is None else _labels_in(prediction)
@@ -98,7 +99,7 @@ def draw_forecast(
             f"{_MOST_PANELS}. Draw them in several figures."
         )
     if prediction is None:
-        drawn = _predicted(fitted, labels, until, draws, seed)
+        drawn = _predicted(fitted, labels, until, draws, seed, covariates)
     else:
         drawn = [_part(fitted, prediction, label) for label in labels]
     titles = [
@@ -135,7 +136,7 @@ def _select(panels: list[Panel], names: Sequence[str] | None) -> list[Panel]:
 
 
 def _predicted(
-    fitted: Fitted, labels: tuple[str, ...], until: Any, draws: int, seed: Seed
+    fitted: Fitted, labels: tuple[str, ...], until: Any, draws: int, seed: Seed, covariates: Any
 ) -> list[_Drawn]:
     """Each series at times of its own. A new one takes those of the longest in the data."""
     members, drawn = members_by_label(fitted, labels), []
@@ -149,7 +150,9 @@ def _predicted(
         end = None if early and not all(is_early) else until
         times = member.series.clock.to_labels(plotting_times(member, end))
         try:
-            prediction = predict_from(fitted, times, series=[label], draws=draws, seed=seed)
+            prediction = predict_from(
+                fitted, times, series=[label], draws=draws, covariates=covariates, seed=seed
+            )
         except DataError as error:
             if "covariates=" not in str(error):
                 raise
