@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from pmmh.analysis.diagnosis.doubts import input_doubts
@@ -19,6 +20,7 @@ from pmmh.cli import inputs, outputs
 from pmmh.cli.console import INTERRUPTED, describe_error, say, warn_once
 from pmmh.data import system_for
 from pmmh.model import system_of
+from pmmh.model.system import System
 from pmmh.runs.archive import CheckpointError
 from pmmh.runs.checkpoint import stored_seed
 from pmmh.runs.fit import Fit, settings_of
@@ -28,6 +30,7 @@ from pmmh.runs.termination import Terminated
 
 _RESULTS = ("fit.nc", "summary.csv", "report.html")
 _TO_GO_ON = "Run the same command to go on."
+_MOST_SERIES_ROWS = 40  # of the summary, that are printed one by one
 
 
 def run(given: Namespace) -> int:
@@ -49,7 +52,7 @@ def run(given: Namespace) -> int:
         except Terminated:
             say(f"Terminated. {_TO_GO_ON}")
             raise
-    return _deliver(fit, given)
+    return _deliver(fit, system_of(model), given)
 
 
 def _resume_or_start(draw: Callable[..., Fit], checkpoint: Path, given: Namespace) -> Fit:
@@ -67,18 +70,17 @@ def _resume_or_start(draw: Callable[..., Fit], checkpoint: Path, given: Namespac
     return draw(seed=given.seed)
 
 
-def _deliver(fit: Fit, given: Namespace) -> int:
+def _deliver(fit: Fit, system: System, given: Namespace) -> int:
     """The draws are saved first: nothing that comes later may cost them."""
     draws, table, report = (given.out / name for name in _RESULTS)
     save_netcdf(fit, draws)
     summary, settings = summary_table(fit), settings_of(fit)
     outputs.save_table(summary.rename_axis("parameter"), table, index=True)
+    _print_summary(summary, system, table)
     if settings["interrupted"]:
         report.unlink(missing_ok=True)  # it would describe other draws
-        _print_summary(summary)
         say(f"Wrote the draws so far to {draws}. {_TO_GO_ON}")
         return INTERRUPTED
-    _print_summary(summary)
     print(f"\n{stored_or_new_findings(fit)!r}", flush=True)
     seed = ["--seed", str(settings["seed"])] if given.seed is None else []
     try:
@@ -91,10 +93,31 @@ def _deliver(fit: Fit, given: Namespace) -> int:
     return 0
 
 
-def _print_summary(summary: pd.DataFrame) -> None:
+def _print_summary(summary: pd.DataFrame, system: System, file: Path) -> None:
+    """The shared parameters, and then those of the series: each, or in brief if they are many."""
+    shared, own = summary[: len(system.shared)], summary[len(system.shared) :]
+    if len(own) <= _MOST_SERIES_ROWS:
+        return _print_rows(summary)
+    if len(shared):
+        _print_rows(shared)
+        print()
+    count = len(own) // len(system.series_parameters)
+    each = own.groupby(np.repeat(system.series_parameters, count), sort=False)
+    brief = each["mean"].agg(lowest_mean="min", median_mean="median", highest_mean="max")
+    brief = brief.assign(
+        median_sd=each["sd"].median(),
+        lowest_ess=each["ess_bulk"].min(),
+        highest_r_hat=each["r_hat"].max(),
+    )
+    print(f"Over the {count:,} series, each of which is in {file}:")
+    _print_rows(brief)
+
+
+def _print_rows(summary: pd.DataFrame) -> None:
     def fixed(places: int) -> Callable[[float], str]:
         return lambda value: f"{value:.{places}f}" if math.isfinite(value) else "-"
 
-    formats = {"ess_bulk": fixed(0), "ess_tail": fixed(0), "r_hat": fixed(3)}
+    formats = dict.fromkeys(("ess_bulk", "ess_tail", "lowest_ess"), fixed(0))
+    formats |= dict.fromkeys(("r_hat", "highest_r_hat"), fixed(3))
     formats |= dict.fromkeys(("mcse_mean", "mcse_sd"), "{:.2g}".format)
     outputs.print_table(summary, formatters=formats)

@@ -7,92 +7,98 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmmh.analysis.figures.forecasts import forecast
-from pmmh.analysis.prediction.paths import predict
-from pmmh.analysis.prediction.times import (
-    last_time,
-    needs_whole_intervals,
-    plotting_times,
-    usual_spacing,
-)
+from pmmh.analysis.figures.forecasts import draw_forecast
+from pmmh.analysis.prediction.members import labels_of
+from pmmh.analysis.prediction.paths import evenly, predict_from
 from pmmh.arguments import seed_number
 from pmmh.cli import inputs, outputs
 from pmmh.cli.console import say
-from pmmh.cli.times import calendar_steps, read_times, steps_within, whole_months
-from pmmh.data.discrete import slack_of
+from pmmh.cli.forecast_times import times_until
+from pmmh.cli.times import read_times
+from pmmh.data import members_of
 from pmmh.runs.fit import Fitted, load_fit
 from pmmh.runs.netcdf import save_netcdf
 
 _LEVELS = {"2.5%": 0.025, "25%": 0.25, "50%": 0.5, "75%": 0.75, "97.5%": 0.975}
-_PATHS_IN_FIGURE, _ROWS_PRINTED = 400, 60
+_PATHS_IN_FIGURE, _SERIES_IN_FIGURE, _ROWS_PRINTED = 400, 12, 60
+_USUAL_NUMBERS, _FEWEST_PATHS = 25_000_000, 200  # of several series, unless --draws is given
 
 
 def run(given: Namespace) -> None:
-    fit = load_fit(given.fit)
-    fitted = Fitted.of(fit)
-    covariates = inputs.covariates_of(given, fitted.system)
-    if given.times is not None:
-        asked = read_times(given.times, fitted.system.time_unit, fitted.system.discrete)
-        times = np.unique(fitted.series.clock.to_numbers(asked))
+    fitted = Fitted.of(load_fit(given.fit))
+    system = fitted.system
+    labels, covariates = inputs.labels_of(given, system), inputs.covariates_of(given, system)
+    if given.times is None:
+        times = times_until(fitted, labels, given.until)
     else:
-        times = _times_until(fitted, given.until)
-    draws, csv, figure = (given.out / f"prediction.{kind}" for kind in ("nc", "csv", "png"))
-    outputs.claim([draws, csv, figure], given.overwrite)
+        times = read_times(given.times, system.time_unit, system.discrete).unique().sort_values()
+    paths, csv, picture = (given.out / f"prediction.{kind}" for kind in ("nc", "csv", "png"))
+    outputs.claim([paths, csv, picture], given.overwrite)
 
-    seed = seed_number(given.seed)
-    prediction = predict(fit, times, draws=given.draws, covariates=covariates, seed=seed)
-    save_netcdf(prediction, draws)
+    seed, draws = seed_number(given.seed), given.draws
+    if draws is None and system.series:
+        draws = _usual_draws(fitted, len(labels or labels_of(fitted)) * len(times))
+    prediction = predict_from(
+        fitted, times, series=labels, draws=draws, covariates=covariates, seed=seed
+    )
+    save_netcdf(prediction, paths)
     table = _quantiles(prediction)
     outputs.save_table(table, csv)
-    ahead = table["time"] > fitted.series.clock.to_labels(fitted.series.times)[-1]
-    shown = table[ahead] if given.times is None and ahead.any() else table
+    shown = _forecasts(fitted, table) if given.times is None else table
     times_in_full = {"time": "{:.12g}".format} if shown["time"].dtype.kind == "f" else None
     outputs.print_table(shown, index=False, max_rows=_ROWS_PRINTED, formatters=times_in_full)
 
-    if given.times is None:  # closer times, for smooth curves
-        close, few = plotting_times(fitted, times[-1]), -(-_PATHS_IN_FIGURE // len(fitted.natural))
+    if given.times is None:  # at closer times, for smooth curves
+        few = labels and [labels[i] for i in evenly(len(labels), _SERIES_IN_FIGURE)]
+        until = None if given.until is None else times[-1]
         with warnings.catch_warnings(action="ignore"):  # they have been given once
-            prediction = predict(fit, close, draws=few, covariates=covariates, seed=seed)
-    outputs.save_figure(forecast(fit, prediction), figure)
-    say(f"Wrote {draws}, {csv} and {figure}, with seed {seed}.")
+            figure = draw_forecast(
+                fitted, None, until, None, few, seed, _PATHS_IN_FIGURE, covariates
+            )
+    else:
+        figure = draw_forecast(fitted, prediction)
+    outputs.save_figure(figure, picture)
+    say(f"Wrote {paths}, {csv} and {picture}, with seed {seed}.")
 
 
-def _times_until(fitted: Fitted, until: str | None) -> np.ndarray:
-    """The data's times, then more at their usual spacing."""
-    series = fitted.series
-    times, clock = np.unique(series.times), series.clock
-    if until is None:
-        return times
-    try:
-        (end,) = clock.to_numbers([until])
-    except ValueError as error:
-        raise ValueError(f"--until {until}: {error}") from None
-    if end < times[-1]:
-        raise ValueError(
-            f"--until {until} is before the end of the data, {clock.describe(times[-1])}. Give a "
-            "later time, or choose times within the data with --times."
-        )
-    spacing, last = usual_spacing(fitted), last_time(fitted)
-    ahead = last + steps_within(max(end - last, 0), spacing, f"--until {until}")
-    if end - ahead[-1] > max(1e-6 * spacing, fitted.problem.grid.timeline.tolerance):
-        ahead = np.append(ahead, ahead[-1] + spacing if needs_whole_intervals(fitted) else end)
-    if fitted.system.discrete and clock.origin and (months := whole_months(spacing, clock.unit)):
-        # A twelfth of a year after 1 January is still in January, and stands for 1 February.
-        start = pd.Timestamp(clock.to_labels(times)[-1])
-        dates = clock.to_numbers(calendar_steps(start, months, len(ahead)))
-        is_near = np.abs(dates - ahead) <= slack_of(fitted.system, series)
-        ahead = np.where(is_near, dates, ahead)
-    return np.append(times, ahead[1:])
+def _usual_draws(fitted: Fitted, cells: int) -> int:
+    """Every draw for hundreds of series would fill the disk, and barely move a quantile."""
+    chains, available = fitted.natural.shape[:2]
+    numbers = cells * (len(fitted.system.state_names) + len(fitted.system.columns))
+    draws = -(-max(_USUAL_NUMBERS // numbers, _FEWEST_PATHS) // chains)
+    if draws < available:
+        say(f"Using {draws:,} of the {available:,} draws of each chain. --draws sets how many.")
+    return draws
 
 
 def _quantiles(prediction: xr.Dataset) -> pd.DataFrame:
-    """A row for each time of each observed column and state, passing over lost paths."""
+    """A row for each series and time of each column and state, passing over lost paths."""
+    axes = [axis for axis in ("series", "time") if axis in prediction.dims]
+    places = pd.MultiIndex.from_product([prediction[x].to_numpy() for x in axes], names=axes)
     blocks = []
     for kind, axis in ("observation", "column"), ("state", "state"):
         for name in prediction[axis].to_numpy():
-            paths = pd.DataFrame(np.concatenate(prediction[f"{kind}s"].sel({axis: name}).values))
-            labels = {"time": prediction["time"].to_numpy(), "name": name, "kind": kind}
+            values = prediction[f"{kind}s"].sel({axis: name}).to_numpy()
+            paths = pd.DataFrame(values.reshape(-1, len(places)))
             moments = {"mean": paths.mean(), "sd": paths.std()}
-            levels = {label: paths.quantile(level) for label, level in _LEVELS.items()}
-            blocks.append(pd.DataFrame(labels | moments | levels))
-    return pd.concat(blocks, ignore_index=True)
+            quantiles = paths.quantile(list(_LEVELS.values())).to_numpy()
+            levels = dict(zip(_LEVELS, quantiles, strict=True))
+            blocks.append(places.to_frame(False).assign(name=name, kind=kind, **moments, **levels))
+    table = pd.concat(blocks)
+    if "series" in axes:  # each one's rows together, without the times that it does not reach
+        table = table.iloc[np.argsort(table.index // prediction.sizes["time"], kind="stable")]
+        table = table.dropna(subset="mean")
+    return table.reset_index(drop=True)
+
+
+def _forecasts(fitted: Fitted, table: pd.DataFrame) -> pd.DataFrame:
+    """The rows that lie beyond the data of their series, if any do."""
+    is_dated = table["time"].dtype.kind == "M"
+    ends = {
+        each.label: (each.clock.to_labels(each.times) if is_dated else each.times)[-1]
+        for each in members_of(fitted.data)
+    }
+    labels = table.get("series", [None] * len(table))
+    pairs = zip(labels, table["time"].to_numpy(), strict=True)
+    ahead = [label not in ends or time > ends[label] for label, time in pairs]
+    return table[ahead] if any(ahead) else table
