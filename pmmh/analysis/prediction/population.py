@@ -7,7 +7,7 @@ import numpy as np
 from pmmh.compiler.equations import fixed_constants
 from pmmh.data import Data, Panel, Series, system_for
 from pmmh.data.series import with_switches
-from pmmh.filtering.problem import Problem
+from pmmh.filtering.problem import Problem, problems_of
 from pmmh.model.priors import parents_first
 from pmmh.model.system import System
 from pmmh.sampling.space import prior_quantiles
@@ -82,4 +82,4 @@ def path_problems(
             with_switches(each, switches_in(system_for(system, each), each, constants))
             for each, constants in zip(members, known, strict=True)
         ]
-    return [Problem(system, each, dt, to_the_end=paths) for each in members]
+    return problems_of(system, members, dt, to_the_end=paths)
