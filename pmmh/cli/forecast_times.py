@@ -29,9 +29,10 @@ def times_until(fitted: Fitted, labels: list[str] | None, until: str | None) -> 
     if left.max() < 0:
         first = data[chosen[left.argmax()]]
         whose = "every series, the earliest at" if labels_of(fitted) else "the data,"
+        last = first.clock.describe(first.times[-1])
         raise ValueError(
-            f"--until {until} is before the end of {whose} {first.clock.describe(first.times[-1])}. "
-            "Give a later time, or choose times within the data with --times."
+            f"--until {until} is before the end of {whose} {last}. Give a later time, or choose "
+            "times within the data with --times."
         )
     # A number counts from each series' own start, which may be a different date for each.
     is_date = isinstance(parse_times([until]), pd.DatetimeIndex)

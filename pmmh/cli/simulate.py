@@ -23,8 +23,9 @@ def run(given: Namespace) -> None:
     model = inputs.model_of(given)
     system = system_of(model)
     if system.shared:
+        kind = "shared" if system.series else "free"
         raise ValueError(
-            f"{system.source} needs a value for each {'shared' if system.series else 'free'} parameter. Add: "
+            f"{system.source} needs a value for each {kind} parameter. Add: "
             f"--set {' '.join(f'{name}=VALUE' for name in system.shared)}"
         )
     times = read_times(given.times, system.time_unit, system.discrete).sort_values()

@@ -7,7 +7,7 @@ from pmmh.data.covariates import step_covariates
 from pmmh.data.extension import blank_panel, blank_series, with_times
 from pmmh.data.files.reading import read_data
 from pmmh.data.files.writing import write_csv
-from pmmh.data.labels import a_few, as_label, given_labels
+from pmmh.data.labels import a_few, given_labels
 from pmmh.data.panel import Data, Panel, members_of, panel_of
 from pmmh.data.series import Covariate, Series
 from pmmh.data.storage import from_dataset, to_dataset
@@ -20,7 +20,6 @@ __all__ = [
     "Series",
     "a_few",
     "align",
-    "as_label",
     "blank_panel",
     "blank_series",
     "from_dataset",

@@ -15,7 +15,7 @@ from pmmh.data.files.names import listing, matches, names_subjects, time_rank
 from pmmh.data.files.reading import open_table
 from pmmh.data.files.table import Table
 from pmmh.data.files.time_column import find_time, read_times
-from pmmh.data.labels import a_few, as_label, rows_by_label
+from pmmh.data.labels import a_few, label_in, rows_by_label
 from pmmh.data.matching import find_series, match_columns, not_time
 from pmmh.data.rows import Rows
 from pmmh.data.series import Amounts, Covariate
@@ -136,7 +136,7 @@ class CovariateTable:
         for i, name in enumerate(table.names):
             if i in self.columns.values() or time_rank(name) or not name:
                 continue
-            found = set(map(as_label, table.columns[i]))
+            found = set(map(label_in, table.columns[i]))
             if (found == known and len(known) > 1) or (names_subjects(name) and found & known):
                 yield Doubt(
                     "labels",

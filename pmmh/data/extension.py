@@ -19,7 +19,7 @@ from pmmh.data.covariates import (
 from pmmh.data.events import event_columns
 from pmmh.data.files.dates import parse_times
 from pmmh.data.files.names import listing
-from pmmh.data.labels import a_few, as_label, given_labels, naming, source_of
+from pmmh.data.labels import a_few, given_labels, label_in, naming, source_of
 from pmmh.data.later_inputs import with_later_inputs
 from pmmh.data.matching import start_clock
 from pmmh.data.panel import Panel, panel_of
@@ -111,7 +111,7 @@ def blank_panel(
         As for `blank_series`. With the column that names the series, each takes its own rows.
     """
     table = open_covariates(system, covariates)
-    own = {as_label(x): y for x, y in times.items()} if isinstance(times, Mapping) else None
+    own = {label_in(x): y for x, y in times.items()} if isinstance(times, Mapping) else None
     if labels is None:
         labels = own or (table and table.series) or 1
     labels = given_labels(labels)

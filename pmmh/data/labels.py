@@ -14,20 +14,19 @@ from pmmh.data.files.cells import quote
 from pmmh.data.files.table import Table
 from pmmh.data.files.writing import unprotect
 from pmmh.errors import DataError
+from pmmh.model.series_values import as_label
 
 _MISSING = frozenset({"", ".", "NA", "NaN", "nan", "N/A", "n/a", "#N/A"})  # but "Na" is sodium
 _NAMED = 3  # series that a message lists
 
 
-def as_label(cell: Any) -> str:
-    """A cell as its author typed it. pandas and spreadsheets hold a whole number as 1.0."""
+def label_in(cell: Any) -> str:
+    """A cell as its author typed it."""
     if isinstance(cell, str):
         return unprotect(cell.strip())
     if pd.isna(cell) is True:
         return ""
-    if isinstance(cell, float | np.floating) and cell.is_integer():
-        return str(int(cell))
-    return describe_date(cell) if isinstance(cell, datetime | np.datetime64) else str(cell)
+    return describe_date(cell) if isinstance(cell, datetime | np.datetime64) else as_label(cell)
 
 
 def rows_by_label(table: Table, column: int) -> dict[str, np.ndarray]:
@@ -38,11 +37,11 @@ def rows_by_label(table: Table, column: int) -> dict[str, np.ndarray]:
     if typed := table.spellings.get(table.names[column]):
         cells = [typed.get(repr(float(x)), x) if isinstance(x, float | int) else x for x in cells]
     rows: dict[str, list[int]] = {}
-    for row, label in enumerate(map(as_label, cells)):
+    for row, label in enumerate(map(label_in, cells)):
         if label in _MISSING:
             raise DataError(
                 f"{table.place(column)(row)}: the label of the series is missing. Every row needs "
-                "one: fill it in, or delete the row."
+                'one, other than NA or ".". Fill it in, or delete the row.'
             )
         rows.setdefault(label, []).append(row)
     check_count(len(rows), f"{table.source}, column {quote(table.names[column])}")
@@ -57,7 +56,7 @@ def given_labels(series: Any) -> tuple[str, ...]:
     if not np.iterable(series):
         raise DataError(f"series must be a whole number or a list of labels, not {series!r}.")
     labels = pd.Index([series] if isinstance(series, str) else list(series), dtype=object)
-    labels = labels.map(as_label)
+    labels = labels.map(label_in)
     check_count(len(labels), "series")
     for label in labels[labels.isin(_MISSING)]:
         raise DataError(f"series: {quote(label)} stands for a missing value. Use another label.")

@@ -16,8 +16,9 @@ from pmmh.model.tables import as_float
 
 def as_label(value: Any) -> str:
     """Labels are text, so the numbers 7 and 7.0 stand for "7"."""
-    value = value.item() if getattr(value, "ndim", None) == 0 else value
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    value = np.asarray(value)[()] if getattr(value, "ndim", None) == 0 else value
+    is_whole = isinstance(value, float | np.floating) and value.is_integer()
+    return str(int(value) if is_whole else value)
 
 
 def check_series_parameters(

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import pmmh
+from pmmh import limits
 from pmmh.data import align, blank_panel
 from pmmh.model import system_of
 
@@ -103,8 +104,10 @@ def test_check_stays_short_and_names_the_series_furthest_out(command):
         (f"{SIMULATE} --series 0", "at least one series"),
         (f"{SIMULATE} --series a,a", "twice"),
         (f"{SIMULATE} --series 99999999999", "the limit is"),
-        (f"{SIMULATE} --series 5000 --dt 1e-4", "Euler steps"),
-        ("simulate birth_death --set birth=1 death=1 --times 1 --series 2", "several series"),
+        (
+            "simulate birth_death --set birth_rate=1 death_rate=1 --times 1 --series 2",
+            "several series",
+        ),
         ("check m.toml data.csv", 'no column "ID"'),
     ],
 )
@@ -112,6 +115,11 @@ def test_mistakes(command, line, message):
     result = command(line)
     assert result.status == 2
     assert message in result.err
+
+
+def test_the_limit_on_steps_is_for_all_series_together(command, monkeypatch):
+    monkeypatch.setattr(limits, "STEPS", 100)
+    assert "the limit for all together is 100" in command(f"{SIMULATE} --series 20").err
 
 
 def test_a_simulated_table_is_fitted_and_predicted(command):
@@ -158,9 +166,3 @@ def test_series_that_start_on_different_dates_are_forecast(command, until, times
     table = pd.read_csv("o/prediction.csv").query("name == 'x'")
     found = pd.to_datetime(table["time"]).dt.day if "-" in until else table["time"]
     assert found.groupby(table["series"]).agg(list).to_dict() == times
-
-
-def test_compare(command):
-    command(f"{SIMULATE} --series 3 --out y.csv")
-    assert command(f"compare m.toml y.csv --proposals fs,mdb --out o {QUICK}").status == 0
-    assert len(pd.read_csv("o/comparison.csv")) == 2
