@@ -8,7 +8,10 @@ from benchmarks import nuts
 from benchmarks.field.cases import all_cases
 from benchmarks.measuring import progress
 
-PARTS = ["field", "nuts", "steps", "ess", "variance", "scaling", "cores", "startup", "states"]
+PARTS = [
+    *["field", "nuts", "steps", "ess", "variance", "scaling", "cores", "startup", "states"],
+    *["series", "series_scaling"],
+]
 
 
 def main() -> None:
@@ -23,7 +26,7 @@ def main() -> None:
         help="stop a field case at this many times its budget, and each phase of NUTS after this "
         "many minutes (default: %(default)s)",
     )
-    parser.add_argument("--seed", type=int, default=1, help="for field, nuts and ess")
+    parser.add_argument("--seed", type=int, default=1, help="for the benchmarks that fit")
     parser.add_argument("--no-peers", dest="peers", action="store_false", help="measure pmmh alone")
     options = parser.parse_args()
     if unknown := [name for name in options.parts if name not in PARTS]:

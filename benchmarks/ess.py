@@ -37,7 +37,8 @@ def measure(model: pmmh.Model, data: pd.DataFrame, lengths: list[int], seed: int
         fit = pmmh.sample(model, data, draws=length, **options)
         seconds = time.process_time() - start
         draws = {name: values.to_numpy() for name, values in fit.posterior.data_vars.items()}
-        ess = smallest_ess(np.stack(list(draws.values()), axis=-1))
+        shared = [values for values in draws.values() if values.ndim == 2]
+        ess = smallest_ess(np.stack(shared, axis=-1))
         results.append(Measured(draws, ess, seconds))
     return results
 

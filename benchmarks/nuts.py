@@ -59,7 +59,7 @@ def trial(
         **given.task,
         dt=given.model.dt,
         rows=given.data.to_numpy(float).tolist(),
-        centred=form == "centred",
+        form=form,
         start={name: float(values.mean()) for name, values in ours.items()},
         warm_up=WARM_UP,
         draws=DRAWS,
@@ -73,6 +73,17 @@ def trial(
     counts = len(draws), answer["gradients"] / len(draws), answer["divergences"]
     seconds = answer["warm_up_seconds"], answer["seconds"]
     return Trial(form, *counts, *seconds, smallest_ess(draws.to_numpy()[None]), distance)
+
+
+def print_trials(rows: list[list[Any]]) -> None:
+    print_table(
+        f"NUTS on one core, after {WARM_UP} draws of warm-up",
+        [
+            *["Workload", "Form", "Draws", "Gradients a draw", "Divergences", "Warm-up, s"],
+            *["Draws, s", "ESS", "Farthest mean from ours, sds", "ESS/s"],
+        ],
+        rows,
+    )
 
 
 def run(options: Namespace) -> None:
@@ -100,14 +111,7 @@ def run(options: Namespace) -> None:
                 warm = max(each.ess / each.seconds for each in trials)
                 against = [best, ours[0] / best, ours[1] / best, ours[1] / warm]
             ratios.append([name, *ours, *against])
-    print_table(
-        f"NUTS on one core, after {WARM_UP} draws of warm-up",
-        [
-            *["Workload", "Form", "Draws", "Gradients a draw", "Divergences", "Warm-up, s"],
-            *["Draws, s", "ESS", "Farthest mean from ours, sds", "ESS/s"],
-        ],
-        theirs,
-    )
+    print_trials(theirs)
     print_table(
         "Smallest ESS a second, against the better form of NUTS",
         [

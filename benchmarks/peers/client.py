@@ -41,8 +41,8 @@ class Peer:
 
 
 @contextmanager
-def start(name: str) -> Iterator[Peer]:
-    command = [str(python_for(name)), "-m", f"benchmarks.peers.{name}_worker"]
+def start(name: str, worker: str | None = None) -> Iterator[Peer]:
+    command = [str(python_for(name)), "-m", f"benchmarks.peers.{worker or name}_worker"]
     pipe = subprocess.PIPE
     with pinned(1):
         process = subprocess.Popen(command, cwd=ROOT, stdin=pipe, stdout=pipe, text=True)

@@ -56,6 +56,10 @@ def normal(x, mean, sd):
     return jax.scipy.stats.norm.logpdf(x, mean, sd).sum()
 
 
+def unknown(name, *shape):
+    return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
+
+
 def lotka_volterra(y: np.ndarray, dt: float, noise: float) -> Diffusion:
     def step(theta, x):
         c, (prey, predator) = jnp.exp(theta) * dt, jnp.maximum(x, TINY)
@@ -126,9 +130,6 @@ def model_of(sde: Diffusion, steps: int, centred: bool) -> Callable[[], None]:
     """The path has a column for each step, and `steps` of them to a row."""
     states, rows = sde.guess.shape
 
-    def unknown(name, *shape):
-        return numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), shape))
-
     def model():
         theta, path = unknown("theta", len(sde.names)), unknown("path", states, rows * steps)
         total, (first, sd) = sde.log_prior(theta), sde.initial(theta)
@@ -163,20 +164,27 @@ def starting_values(sde: Diffusion, request: dict[str, Any], steps: int) -> dict
     z = np.random.default_rng(request["seed"]).standard_normal(path[:, 1:].shape)
     path[:, 1:] += np.sqrt(0.5) * np.asarray(sde.step(theta, path[:, :-1])[1].times(z))
     mean, root = sde.step(theta, path[:, :-1])
-    unknowns = path[:, 1:] if request["centred"] else root.solve(path[:, 1:] - mean)
+    unknowns = path[:, 1:] if request["form"] == "centred" else root.solve(path[:, 1:] - mean)
     return {"theta": theta, "path": unknowns, "first": np.zeros(len(first))}
 
 
 def answer(request: dict[str, Any]) -> dict[str, Any]:
-    """Warm-up and draws each stop after `seconds`. There are no draws if the warm-up did."""
     times, *columns = np.array(request["rows"]).T
     sde = DIFFUSIONS[request["model"]](np.array(columns), request["dt"], request.get("noise"))
     steps = round(times[0] / request["dt"])
-    kernel = NUTS(
-        model_of(sde, steps, request["centred"]),
-        init_strategy=init_to_value(values=starting_values(sde, request, steps)),
-        dense_mass=[("theta",)],
-    )
+    model = model_of(sde, steps, request["form"] == "centred")
+    return run_nuts(model, starting_values(sde, request, steps), sde.names, sde.positive, request)
+
+
+def run_nuts(
+    model: Callable[[], None],
+    start: dict[str, Any],
+    names: list[str],
+    positive: np.ndarray,
+    request: dict[str, Any],
+) -> dict[str, Any]:
+    """Warm-up and draws each stop after `seconds`. There are no draws if the warm-up did."""
+    kernel = NUTS(model, init_strategy=init_to_value(values=start), dense_mass=[("theta",)])
     state = kernel.init(jax.random.key(request["seed"]), request["warm_up"], None, (), {})
     advance = jax.jit(lambda state: kernel.sample(state, (), {})).lower(state).compile()
 
@@ -190,10 +198,10 @@ def answer(request: dict[str, Any]) -> dict[str, Any]:
 
     warm_up, warm_up_seconds = run(request["warm_up"])
     records, seconds = run(request["draws"] if len(warm_up) == request["warm_up"] else 0)
-    draws = np.array([each[0] for each in records]).reshape(-1, len(sde.names))
-    draws[:, sde.positive] = np.exp(draws[:, sde.positive])
+    draws = np.array([each[0] for each in records]).reshape(-1, len(names))
+    draws[:, positive] = np.exp(draws[:, positive])
     return {
-        "draws": dict(zip(sde.names, draws.T.tolist(), strict=True)),
+        "draws": dict(zip(names, draws.T.tolist(), strict=True)),
         "gradients": sum(int(each[1]) for each in records),
         "divergences": sum(int(each[2]) for each in records),
         "warm_up_seconds": warm_up_seconds,
