@@ -28,7 +28,8 @@ def reference_data():
     """A function from a data set's file name to its path, which skips where it is absent."""
 
     def find(name):
-        folders = [CHECKOUT / "examples" / "data", CHECKOUT.parent / "shared" / "data"]
+        shared = CHECKOUT.parent / "shared"
+        folders = [CHECKOUT / "examples" / "data", shared / "data", shared / "series"]
         for folder in folders:
             if (folder / name).exists():
                 return folder / name

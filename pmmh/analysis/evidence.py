@@ -8,7 +8,7 @@ import numpy as np
 from pmmh.analysis.diagnosis.doubts import doubts_at, warn_of
 from pmmh.analysis.diagnosis.findings import FitWarning
 from pmmh.analysis.marginal.conditional import Conditional
-from pmmh.analysis.marginal.integral import Integral
+from pmmh.analysis.marginal.integral import ChooseFilter, Integral
 from pmmh.analysis.marginal.product import share_out
 from pmmh.analysis.precise_filter import sharp_estimator
 from pmmh.analysis.prediction.population import traits_of
@@ -22,7 +22,7 @@ from pmmh.sampling.mixture import Mixture
 from pmmh.sampling.space import spread_out
 from pmmh.tuning.clustering import fit_gaussians
 from pmmh.tuning.mixing import autocorrelation_time
-from pmmh.tuning.pilots import log_mean
+from pmmh.tuning.pilots import Trial, log_mean
 
 _VARIANCE = 0.4  # of each draw's log-likelihood: low enough to keep the weights' tail light
 _POINTS, _HINTS = 8, 16  # draws of the shared parameters to adapt at, and of a series' own
@@ -123,10 +123,14 @@ def _integrals(fitted: Fitted, draws: int, rng: np.random.Generator) -> list[Int
         own = np.concatenate(member.natural)[:, len(fitted.names) :]
         hints = own[rng.integers(len(own), size=_HINTS)] if len(free) else None
         conditional = Conditional(member.problem, traits, free)
-        integrals.append(Integral(conditional, points, lambda _, x=trial: x, rng, hints))
+        integrals.append(Integral(conditional, points, _always(trial), rng, hints))
     if isinstance(fitted.data, Panel):
         share_out(integrals, _VARIANCE, max(_MOST_RUNS * most_work, _AFFORDABLE), draws, rng)
     return integrals
+
+
+def _always(trial: Trial) -> ChooseFilter:
+    return lambda _: trial
 
 
 def _cover_posterior(fitted: Fitted) -> Mixture:

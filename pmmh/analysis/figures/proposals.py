@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmmh.analysis.figures.style import INK, colour_of, label_of, new_figure, plain
 from pmmh.analysis.studies.contestants import Run, runs_of
@@ -83,6 +84,8 @@ def efficiency(table: pd.DataFrame) -> "Figure":
 def posteriors(table: pd.DataFrame) -> "Figure":
     """Overlay the proposals' posteriors, in a panel for each parameter.
 
+    Series parameters are shown for the first series.
+
     Parameters
     ----------
     table : DataFrame
@@ -95,7 +98,7 @@ def posteriors(table: pd.DataFrame) -> "Figure":
     rows = [row for row in _rows(table) if row.run.fit is not None]
     if not rows:
         raise ValueError("No row has any draws to plot. The table's notes say why.")
-    draws = [group(row.run.fit, "posterior") for row in rows]
+    draws = [_for_one_series(group(row.run.fit, "posterior")) for row in rows]
     names = list(dict.fromkeys(name for each in draws for name in each.data_vars))
     columns = 2 if len(names) in (2, 4) else min(len(names), 3)
     height = 2.2 + 0.25 * np.ceil(len(rows) / columns) / np.ceil(len(names) / columns)
@@ -120,6 +123,14 @@ def posteriors(table: pd.DataFrame) -> "Figure":
     return figure
 
 
+def _for_one_series(posterior: xr.Dataset) -> xr.Dataset:
+    if "series" not in posterior.dims:
+        return posterior
+    own = [name for name, values in posterior.items() if "series" in values.dims]
+    first = posterior.isel(series=0)
+    return first.rename({name: f"{name}[{first['series'].item()}]" for name in own})
+
+
 def _density(sample: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """A smoothed histogram. Unlike a kernel estimate, it copes with a chain that never moved."""
     from scipy.ndimage import gaussian_filter1d
@@ -131,7 +142,8 @@ def _density(sample: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def filter_ess(table: pd.DataFrame) -> "Figure":
     """Plot the filter's effective sample size through time, as a share of its particles.
 
-    Dips mark the observations that a proposal finds hard to reach.
+    Dips mark the observations that a proposal finds hard to reach. With several series, it shows
+    the lowest in each series.
 
     Parameters
     ----------
@@ -148,9 +160,14 @@ def filter_ess(table: pd.DataFrame) -> "Figure":
     figure, (ax,) = new_figure(size=(7.5, 2.9 + 0.25 * np.ceil(len(rows) / 3)))
     for row in rows:
         shares = pd.Series(row.run.filter_ess)
-        marker = "." if len(shares) < 30 else None
-        ax.plot(shares.index, shares.to_numpy(), marker=marker, **row.line)
+        by_series = shares.index.name == "series"
+        marker = "." if len(shares) < 30 or by_series else None
+        places = shares.index.map(plain) if by_series else shares.index
+        ax.plot(places, shares.to_numpy(), marker=marker, **row.line)
     ax.set(xlabel="Time", ylabel="Filter ESS / particles", ylim=(0, 1.03))
+    if by_series:
+        ax.set(xlabel="Series", ylabel="Lowest filter ESS / particles")
+        ax.tick_params(axis="x", labelrotation=90 * (len("".join(places)) > 50), labelsize=8)
     _tidy_dates(ax, shares.index.to_numpy())
     _add_legend(figure, ax, rows, 3)
     return figure

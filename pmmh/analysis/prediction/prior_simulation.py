@@ -18,7 +18,7 @@ from pmmh.filtering.paths import observe
 from pmmh.filtering.problem import Problem
 from pmmh.model.system import System
 from pmmh.sampling.space import prior_quantiles
-from pmmh.tuning.step_size import problem_at, unknown_constants
+from pmmh.tuning.step_size import unknown_constants
 
 
 class PriorDraws(NamedTuple):
@@ -47,11 +47,6 @@ def prior_medians(system: System, data: Data) -> np.ndarray:
 
 def _blank(series: Series) -> Series:
     return replace(series, values=np.full_like(series.values, np.nan))
-
-
-def prior_problem(system: System, series: Series, dt: float | None) -> Problem:
-    """With nothing observed, at this `dt`, or the model's, or one that suits the priors."""
-    return problem_at(system, _blank(series), None, dt, paths=True)
 
 
 def prior_problems(system: System, data: Data, dt: float | None) -> list[Problem]:

@@ -14,19 +14,27 @@ import pandas as pd
 
 from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts, warn_of
 from pmmh.analysis.diagnosis.findings import FitWarning
-from pmmh.analysis.prediction.prior_simulation import draw_from_prior, prior_problem
-from pmmh.analysis.studies.replicates import DRAWS, Case, Outcome, Replicate
+from pmmh.analysis.prediction.members import check_several
+from pmmh.analysis.prediction.prior_simulation import draw_from_prior, prior_medians, prior_problems
+from pmmh.analysis.studies.replicates import (
+    DRAWS,
+    Case,
+    Outcome,
+    Replicate,
+    summaries,
+    with_members,
+)
 from pmmh.analysis.studies.uniformity import p_value
 from pmmh.arguments import Seed, generator_for, whole_number
-from pmmh.data import blank_series, system_for
+from pmmh.data import Data, Panel, blank_panel, blank_series, system_for
 from pmmh.errors import ModelError, suggest
 from pmmh.model import Model, system_of
+from pmmh.model.system import System
 from pmmh.runs.executors import open_pool
 from pmmh.runs.identity import uses_plug_in
 from pmmh.runs.progress import progress_bar
 from pmmh.runs.tasks import run_tasks
 from pmmh.tuning.options import Options, check_options
-from pmmh.tuning.step_size import median_constants
 
 FALSE_ALARMS = 0.01  # at most this share of right samplers fail, over all the quantities together
 _MOST_FAILURES = 0.1
@@ -40,7 +48,9 @@ class Calibration:
     ----------
     ranks : DataFrame
         A row for each replicate that was fitted, and a column for each free parameter and for
-        "log-likelihood". Each is the number of draws below the truth, from 0 to `draws`.
+        "log-likelihood". Each is the number of draws below the truth, from 0 to `draws`. Series
+        parameters are those of the first series, under names such as "ka[1]", and their
+        density over all series is ranked as "log-population".
     draws : int
     p_values : Series
         For each column, of the hypothesis that its ranks are uniform.
@@ -83,6 +93,7 @@ def calibrate(
     model: Model,
     times: Any,
     *,
+    series: Any = None,
     replicates: int = 200,
     covariates: Any = None,
     seed: Seed = None,
@@ -98,7 +109,11 @@ def calibrate(
     model : Model
         Its priors must be narrow enough to simulate from.
     times : array of numbers or dates
-        When every column is observed, or with `over`, every column whose window has room.
+        When every column is observed, or with `over`, every column whose window has room. With
+        several series, it may also be a mapping from each label to its own times.
+    series : int or list of labels, optional
+        The series in each data set, for a model of several. By default, those that `times` or
+        `covariates` name.
     replicates : int
         Data sets to simulate and fit.
     covariates : DataFrame or path, optional
@@ -124,12 +139,15 @@ def calibrate(
     cores = None if cores is None else whole_number("cores", cores)
     if not system.priors:
         raise ModelError(f"{system.source}, [parameters]: none has a prior, so none can be ranked.")
-    blank, rng = blank_series(system, times, covariates), generator_for("calibrate", checked.seed)
+    blank, rng = _blank(system, times, series, covariates), generator_for("calibrate", checked.seed)
     system = system_for(system, blank)
-    problem = prior_problem(system, blank, checked.dt)
-    warn_of([*input_doubts(system, blank), *doubts_at(problem, median_constants(system))])
-    blank, dt = problem.series, problem.grid.dt
+    problems = prior_problems(system, blank, checked.dt)
+    warn_of(
+        [*input_doubts(system, blank), *doubts_at(problems[0], prior_medians(system, blank)[0])]
+    )
+    blank, dt = with_members(blank, [each.series for each in problems]), problems[0].grid.dt
     truths, data = draw_from_prior(system, blank, dt, replicates, rng)
+    truths = truths.reshape(replicates, len(problems), -1)
     cases = list(map(Case, truths, data, rng.integers(2**48, size=replicates).tolist()))
     bridge = checked.bridge
     proposal = bridge if bridge is None or uses_plug_in(checked) else bridge.name
@@ -137,11 +155,27 @@ def calibrate(
     with open_pool(executor, cores) as pool, progress_bar("Fits", replicates, progressbar) as bar:
         outcomes = run_tasks(pool, job, cases, bar.update)
 
-    parameters = pd.DataFrame(truths[:, : len(system.priors)], columns=list(system.priors))
-    result = _judge(outcomes, parameters.rename_axis("replicate"), dt, checked.seed)
+    first = blank.labels[0] if isinstance(blank, Panel) else None
+    names = [*system.shared, *(f"{name}[{first}]" for name in system.series_parameters)]
+    parameters = pd.DataFrame(truths[:, 0, : len(names)], columns=names)
+    result = _judge(system, outcomes, parameters.rename_axis("replicate"), dt, checked.seed)
     for caveat in _caveats(result):
         warnings.warn(caveat, FitWarning, stacklevel=2)
     return result
+
+
+def _blank(system: System, times: Any, series: Any, covariates: Any) -> Data:
+    if system.series is None:
+        if series is not None:
+            check_several(system)
+        return blank_series(system, times, covariates)
+    panel = blank_panel(system, series, times, covariates)
+    if series is None and panel.labels == ("1",):
+        raise ValueError(
+            f"{system.source} is a model of several series. Say how many to simulate in each "
+            "replicate, as in series=10, or give their labels."
+        )
+    return panel
 
 
 def _check(options: dict[str, Any], seed: Seed) -> Options:
@@ -152,14 +186,16 @@ def _check(options: dict[str, Any], seed: Seed) -> Options:
     return check_options(**options, seed=seed)
 
 
-def _judge(outcomes: list[Outcome], parameters: pd.DataFrame, dt: float, seed: int) -> Calibration:
+def _judge(
+    system: System, outcomes: list[Outcome], parameters: pd.DataFrame, dt: float, seed: int
+) -> Calibration:
     failures = {i: each.failure for i, each in enumerate(outcomes) if each.ranks is None}
     if len(failures) == len(outcomes):
         raise ModelError(f"Every replicate failed. {failures[0]}")
     ranks = pd.DataFrame(
         np.array([each.ranks for each in outcomes if each.ranks is not None]),
         parameters.index.drop(list(failures)),
-        [*parameters, "log-likelihood"],
+        [*parameters, *summaries(system)],
     )
     p_values = pd.Series({name: p_value(ranks[name].to_numpy(), DRAWS) for name in ranks})
     uniform = bool(p_values.min() >= FALSE_ALARMS / len(p_values))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pmmh.analysis.diagnosis.doubts import doubts_at, input_doubts, warn_of
 from pmmh.analysis.studies.agreement import agreement
-from pmmh.analysis.studies.contestants import Contestant, Run
+from pmmh.analysis.studies.contestants import Contestant, Run, watched_draws
 from pmmh.arguments import seed_number
 from pmmh.bridges import BUILT_IN, Bridge
 from pmmh.data import align, system_for
@@ -81,7 +81,8 @@ def compare_proposals(
 
         - `status`: "ok", "not converged", "over budget", "failed" or "interrupted".
         - `particles`, `rho`, `log_likelihood_variance` and `acceptance_rate`.
-        - `filter_ms`: processor milliseconds for an iteration, which is one run of the filter.
+        - `filter_ms`: processor milliseconds for an iteration, which is one run of the filter,
+          or one sweep through several series.
         - `min_ess` and `r_hat`: the worst over the parameters.
         - `ess_per_second`: `min_ess` for a processor second, without warm-up or compilation.
         - `agrees`: whether its posterior matches at least half of the other "ok" rows, within
@@ -101,7 +102,8 @@ def compare_proposals(
     system = system_for(system, series)
     warn_of(input_doubts(system, series))
     rehearsal = Fitted.of(run_sampler(system, series, brief, **where))
-    warn_of(doubts_at(rehearsal.problem, np.median(rehearsal.constants, axis=(0, 1))))
+    first = rehearsal.member(0)
+    warn_of(doubts_at(first.problem, np.median(first.constants, axis=(0, 1))))
 
     try:
         for label, contestant in contestants.items():
@@ -163,7 +165,7 @@ def _within(budget: float, options: Options) -> Options:
 def _judge(contestants: list[Contestant], rehearsal: Fitted) -> None:
     """Fill in what depends on more than one row."""
     sound = {e: e.fitted for e in contestants if e.fitted and e.row["status"] == "ok"}
-    verdicts = agreement([fitted.natural for fitted in sound.values()])
+    verdicts = agreement([watched_draws(fitted) for fitted in sound.values()])
     for contestant, verdict in zip(sound, verdicts, strict=True):
         contestant.row["agrees"] = verdict
     best = max(sound, key=lambda e: (bool(e.row["agrees"]), e.row["min_ess"]), default=None)

@@ -36,8 +36,8 @@ def save_comparison(table: pd.DataFrame, path: str | os.PathLike) -> None:
         if run.fit is not None:
             groups[f"run{i}/fit"] = as_tree(run.fit)
         if run.filter_ess is not None:
-            ess = run.filter_ess
-            groups[f"run{i}/filter"] = xr.Dataset({"ess": ("time", ess)}, {"time": ess.index})
+            ess, along = run.filter_ess, run.filter_ess.index.name or "time"
+            groups[f"run{i}/filter"] = xr.Dataset({"ess": (along, ess)}, {along: ess.index})
     stored = {
         "format_version": FORMAT_VERSION,
         "index": [_plain(level) for _, level in table.index.to_frame().items()],

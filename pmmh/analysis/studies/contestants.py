@@ -9,6 +9,7 @@ import pandas as pd
 from pmmh.analysis.studies.agreement import mixing
 from pmmh.arguments import generator_for
 from pmmh.bridges import BUILT_IN
+from pmmh.data import Panel, members_of
 from pmmh.filtering.estimator import Estimator
 from pmmh.runs.fit import Fit, Fitted
 from pmmh.runs.runner import run_sampler
@@ -17,6 +18,8 @@ from pmmh.tuning.pilots import HOPELESS
 
 _LARGEST_R_HAT, _SMALLEST_ESS = 1.05, 100  # short of these, standard errors mean little
 _PROFILE_WORK, _PROFILE_RUNS = 3e8, 32
+_MOST_SERIES = 50  # whose own parameters and filters are looked at
+_RUNS_A_SWEEP = 2  # of a series' filter: for its own parameters, and for the shared ones
 
 
 @dataclass(eq=False, repr=False)
@@ -30,6 +33,7 @@ class Run:
         As from `sample`, if there are any draws.
     filter_ess : pandas.Series or None
         The filter's mean effective sample size at each observation, as a share of its particles.
+        With several series, the lowest of those in each, by label.
     error : Exception or None
         What stopped a run that failed, with its traceback.
     """
@@ -56,13 +60,26 @@ def runs_of(table: pd.DataFrame) -> list[Run]:
     return list(table["run"])
 
 
+def _watched(fitted: Fitted) -> list[int]:
+    """The series that stand for all, spread evenly through them."""
+    count = len(members_of(fitted.data))
+    return np.linspace(0, count - 1, min(count, _MOST_SERIES)).astype(int).tolist()
+
+
+def watched_draws(fitted: Fitted) -> np.ndarray:
+    """(chain, draw, parameter): the shared parameters, and then those of the watched series."""
+    own = [] if fitted.own is None else [fitted.own[:, :, i] for i in _watched(fitted)]
+    return np.concatenate([fitted.natural, *own], axis=2)
+
+
 @dataclass(eq=False)
 class Contestant:
     options: Options
     run: Run
     row: dict[str, Any] = field(default_factory=lambda: {"status": "interrupted"})
     fitted: Fitted | None = None
-    estimator: Estimator | None = None  # one that is cheap enough to run again
+    # For each watched series, and cheap enough to run again.
+    estimators: list[Estimator] = field(default_factory=list)
 
     def compete(self, rehearsal: Fitted, **where: Any) -> None:
         """Fill the row. Whatever goes wrong stays in it."""
@@ -70,41 +87,57 @@ class Contestant:
         self.row.update(particles=options.particles, rho=options.rho)
         try:
             # With `particles` given, even the pilot runs could take for ever.
-            smallest = self._build(rehearsal, options.particles or 1)
-            if smallest is not None and smallest.cost > options.most_work:
-                return self._cut_off(smallest.cost / options.most_work)
+            excess = self._excess(rehearsal, self._build(rehearsal, options.particles or 1))
+            if excess > 1:
+                return self._cut_off(excess)
             try:
-                self._record(run_sampler(rehearsal.system, rehearsal.series, options, **where))
+                self._record(run_sampler(rehearsal.system, rehearsal.data, options, **where))
             except OverBudget as stop:
-                self._give_up(stop, self._build(rehearsal, stop.particles))
+                self._give_up(stop, rehearsal)
         except Exception as error:
             self.run.error = error
             self.row.update(status="failed", note=f"{type(error).__name__}: {error}")
 
-    def _build(self, at: Fitted, particles: int) -> Estimator | None:
-        bridge = self.options.bridge or BUILT_IN.get(self.run.proposal)
-        if bridge is None:
-            return None
-        centre = np.median(at.constants, axis=(0, 1))
-        estimator = Estimator.build(at.problem, bridge, centre, particles)
-        return estimator.correlated() if self.row["rho"] or self.options.blocks else estimator
+    def _build(self, at: Fitted, particles: int | None = None) -> list[Estimator]:
+        """With so many `particles`, or else as the fit had them. Empty if there is no proposal."""
+        estimators = []
+        for member in map(at.member, _watched(at)):
+            settings = member.settings
+            bridge = self.options.bridge or (None if particles else BUILT_IN[settings["proposal"]])
+            if bridge is None:
+                return []
+            centre = np.median(member.constants, axis=(0, 1))
+            built = Estimator.build(
+                member.problem, bridge, centre, particles or settings["particles"]
+            )
+            built = built if particles else replace(built, refinements=settings["refinements"])
+            estimators.append(
+                built.correlated() if self.row["rho"] or self.options.blocks else built
+            )
+        return estimators
+
+    def _excess(self, at: Fitted, estimators: list[Estimator]) -> float:
+        """The work of an iteration with these, as a multiple of what the budget allows."""
+        runs = _RUNS_A_SWEEP * len(at.data.members) if isinstance(at.data, Panel) else 1
+        cost = sum(each.cost for each in estimators) / max(len(estimators), 1)
+        return runs * cost / self.options.most_work
 
     def _cut_off(self, ratio: float) -> None:
         self.row.update(status="over budget", note=f"It needs {ratio:.2g} times the budget.")
 
-    def _give_up(self, stop: OverBudget, estimator: Estimator | None) -> None:
-        self.estimator = estimator
+    def _give_up(self, stop: OverBudget, rehearsal: Fitted) -> None:
+        self.estimators = self._build(rehearsal, stop.particles)
         variance = np.inf if stop.variance >= HOPELESS else stop.variance
         self.row.update(particles=stop.particles, log_likelihood_variance=variance)
-        if estimator is not None and estimator.cost > self.options.most_work:
-            return self._cut_off(estimator.cost / self.options.most_work)
+        if (excess := self._excess(rehearsal, self.estimators)) > 1:
+            return self._cut_off(excess)
         remedy = "more particles" if self.options.particles else "a larger budget"
         self.row.update(status="over budget", note=f"Too noisy to move: it needs {remedy}.")
 
     def _record(self, fit: Fit) -> None:
         self.run.fit, self.fitted = fit, (fitted := Fitted.of(fit))
         settings, (chains, draws, _) = fitted.settings, fitted.natural.shape
-        seconds, (ess, r_hat) = settings["sampling_seconds"], mixing(fitted.natural)
+        seconds, (ess, r_hat) = settings["sampling_seconds"], mixing(watched_draws(fitted))
         self.run.proposal = settings["proposal"]
         self.row.update(
             {name: settings[name] for name in ("particles", "rho", "log_likelihood_variance")},
@@ -123,17 +156,28 @@ class Contestant:
             more = "more particles" if self.options.particles else "a larger budget"
             advice = f"It needs {more if noisy else 'more draws'}."
             self.row.update(status="not converged", note=advice)
-        if built := self._build(fitted, settings["particles"]):
-            self.estimator = replace(built, refinements=settings["refinements"])
+        self.estimators = self._build(fitted)
 
     def profile(self, at: Fitted) -> None:
-        """Follow the filter through time, at draws from a posterior that all contestants share."""
-        if self.estimator is None:
+        """Follow the filters through time, at draws from a posterior that all contestants share."""
+        if not self.estimators:
             return
         rng = generator_for("compare_proposals", self.options.seed)
-        runs = int(np.clip(_PROFILE_WORK / self.estimator.cost, 1, _PROFILE_RUNS))
-        points = rng.choice(np.concatenate(at.constants), runs)
-        sizes = [self.estimator.inspect(point, rng).filter.log.sizes for point in points]
-        times = at.series.clock.to_labels(at.problem.times[at.problem.is_row])
-        shares = np.mean(sizes, axis=0)[at.problem.is_row] / self.estimator.particles
-        self.run.filter_ess = pd.Series(shares, pd.Index(times, name="time"))
+        cost = sum(each.cost for each in self.estimators)
+        runs, shares = int(np.clip(_PROFILE_WORK / cost, 1, _PROFILE_RUNS)), {}
+        for i, estimator in zip(_watched(at), self.estimators, strict=True):
+            member = at.member(i)
+            points, is_row = (
+                rng.choice(np.concatenate(member.constants), runs),
+                member.problem.is_row,
+            )
+            sizes = [estimator.inspect(point, rng).filter.log.sizes for point in points]
+            times = pd.Index(
+                member.series.clock.to_labels(member.problem.times[is_row]), name="time"
+            )
+            shares[member.label] = pd.Series(
+                np.mean(sizes, axis=0)[is_row] / estimator.particles, times
+            )
+        # Several series have no times in common, so each is summed up by its hardest observation.
+        lowest = pd.Series({label: each.min() for label, each in shares.items()}, dtype=float)
+        self.run.filter_ess = shares.get(None, lowest.rename_axis("series"))
