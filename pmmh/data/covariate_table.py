@@ -119,9 +119,9 @@ class CovariateTable:
             times = merge_close(clock.to_numbers(rows.times), t0)
         return read_inputs(self.system, rows, clock, t0, times)
 
-    def doubts_for(self, labels: Sequence[str]) -> Iterator[Doubt]:
-        """Signs that its rows are meant for these series, and do not reach them."""
-        table, known = self.table, set(labels)
+    def doubts_for(self, labels: Sequence[str], others: Sequence[str] = ()) -> Iterator[Doubt]:
+        """Signs that rows meant for these series miss them. It may have rows for `others` too."""
+        table, known = self.table, {*labels, *others}
         if self.series is not None:
             strays = [x for x in self.series if x not in known]
             if strays and (left_out := [x for x in labels if x not in self.series]):

@@ -121,7 +121,8 @@ def blank_panel(
         raise DataError(f"times has none for the series {a_few(absent)}. Give each its times.")
     members = [blank_series(system, own[x], table, counted=counted, label=x) for x in labels]
     members = [replace(each, doubts=()) for each in members]
-    return panel_of(system, "times", members, dict.fromkeys(table.table.doubts) if table else ())
+    doubts = [*dict.fromkeys(table.table.doubts), *table.doubts_for(labels)] if table else []
+    return panel_of(system, "times", members, doubts)
 
 
 def _needed_inputs(

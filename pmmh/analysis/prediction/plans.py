@@ -58,5 +58,8 @@ def plan_several(
         new_member(fitted, new, others[x], rng) if new and x in others else fitted.member(places[x])
         for x in labels
     )
-    doubts = *near_misses(fitted, unknown), *(new.doubts if new else ())
+    strays = table.doubts_for(labels, list(places)) if table else ()
+    doubts = (
+        *dict.fromkeys([*near_misses(fitted, unknown), *(new.doubts if new else ()), *strays]),
+    )
     return Plan(time_labels([each.series for each in reaches], times), members, reaches, doubts)
