@@ -17,7 +17,7 @@ from pmmh.data.files.names import matches
 from pmmh.data.files.reading import open_table
 from pmmh.data.files.table import Table
 from pmmh.data.files.time_column import find_time, read_times
-from pmmh.data.labels import rows_by_label
+from pmmh.data.labels import commented_out, rows_by_label
 from pmmh.data.matching import find_series, match_columns, not_time, start_clock
 from pmmh.data.panel import Data, Panel, members_of, panel_of
 from pmmh.data.rows import Rows
@@ -48,12 +48,17 @@ def align(
     """
     if isinstance(data, Series | Panel):
         return data
-    table = open_table(data, time=time, **options)
+    table = open_table(data, series=system.series, time=time, **options)
     apart = open_covariates(system, covariates, time=time, **options | {"sheet": None})
     if apart:
         apart.require().check_apart_from(table)
     naming = [find_series(system, table)] if system.series else []
     columns = _own_columns(system, table, apart)
+    if any(columns[name] in naming for name in system.columns):
+        raise DataError(
+            f'{table.source}: the column "{system.series}" cannot both name the series and be '
+            f"observed in {system.source}. Name the column that tells the series apart."
+        )
     time_columns, times = _times(
         system, table, time, not_time(system, table, columns).union(naming)
     )
@@ -87,6 +92,7 @@ def align(
     doubts += dosing_doubts(system, whole, unused, series, values)
     doubts += mixed_subjects(system, table, ignored, series, numbers, ~np.isnan(values))
     if naming:
+        doubts += commented_out(table.source, list(groups))
         doubts += apart.doubts_for(list(groups)) if apart else []
         return panel_of(system, table.source, members, doubts)
     return replace(members[0], doubts=tuple(doubts))

@@ -78,7 +78,7 @@ class CovariateTable:
             raise DataError(
                 f"Covariates were given, but {system.source} has no [covariates] table."
             )
-        table = open_table(data, source="covariates", **options)
+        table = open_table(data, source="covariates", series=system.series, **options)
         self.system, self.table, self._time = system, table, options.get("time")
         self.columns = match_columns(system, table, (x for x in names if matches(x, table.names)))
         self._series_column: list[int] = []
@@ -108,7 +108,7 @@ class CovariateTable:
     def _read(self, clock: Clock, t0: float, label: str | None) -> Inputs:
         dated = clock.origin is not None
         if dated not in self._rows:
-            times = self._times(dated)
+            times = self._times_if_needed(dated)
             self._rows[dated] = Rows.of(self.table, self.columns, times, input_names(self.system))
         rows = replace(self._rows[dated], label=label)
         if self.series is not None and label is not None:
@@ -145,12 +145,25 @@ class CovariateTable:
                     f"Call it {quote(self.system.series)}, or delete it.",
                 )
 
-    def _times(self, dated: bool) -> pd.Index | None:
+    def _times_if_needed(self, dated: bool) -> pd.Index | None:
+        """With one row for each series, covariates are constants. A date there may be a birth's."""
+        try:
+            return self._times(dated)
+        except DataError as error:
+            has_events = not self.columns.keys().isdisjoint(event_columns(self.system))
+            if not self.system.series or has_events or matches("time", self.table.names):
+                raise
+            if len(self.table.labels) == (1 if self.series is None else len(self.series)):
+                return None
+            raise DataError(
+                f"{error} Constants need no time, but one row for each series, with its label in "
+                f"a column {quote(self.system.series)}."
+            ) from None
+
+    def _times(self, dated: bool) -> pd.Index:
         table = self.table
         time = self._time if self._time and matches(self._time, table.names) else None
         taken = not_time(self.system, table, self.columns).union(self._series_column)
-        if not time and self._holds_constants(taken):
-            return None
         labels = read_times(table, find_time(table, time, taken=taken, dated=dated))
         if isinstance(labels, pd.DatetimeIndex) and not dated:
             raise DataError(
@@ -158,15 +171,6 @@ class CovariateTable:
                 "Give both in the same way."
             )
         return labels
-
-    def _holds_constants(self, taken: set[int]) -> bool:
-        """With one row for each series, times matter only to events."""
-        return (
-            self.system.series is not None
-            and len(self.table.labels) == (1 if self.series is None else len(self.series))
-            and self.columns.keys().isdisjoint(event_columns(self.system))
-            and not any(time_rank(x) > 1 for i, x in enumerate(self.table.names) if i not in taken)
-        )
 
     def check_apart_from(self, data: Table) -> None:
         both = [name for name in self.columns if matches(name, data.names)]

@@ -13,7 +13,7 @@ from pmmh.data.clock import describe_date
 from pmmh.data.files.cells import quote
 from pmmh.data.files.table import Table
 from pmmh.data.files.writing import unprotect
-from pmmh.errors import DataError
+from pmmh.errors import DataError, Doubt
 from pmmh.model.series_values import as_label
 
 _MISSING = frozenset({"", ".", "NA", "NaN", "nan", "N/A", "n/a", "#N/A"})  # but "Na" is sodium
@@ -46,6 +46,17 @@ def rows_by_label(table: Table, column: int) -> dict[str, np.ndarray]:
         rows.setdefault(label, []).append(row)
     check_count(len(rows), f"{table.source}, column {quote(table.names[column])}")
     return {label: np.array(each) for label, each in rows.items()}
+
+
+def commented_out(source: str, labels: list[str]) -> Iterator[Doubt]:
+    """Among labels of text, a line that starts with # is a row like any other."""
+    marked = [label for label in labels if label.startswith("#")]
+    if 0 < len(marked) < len(labels):
+        yield Doubt(
+            "labels",
+            f"{source}: the rows labelled {a_few(marked)} are read as series of their own.",
+            "If they are comments, delete them. If not, drop the # from their labels.",
+        )
 
 
 def given_labels(series: Any) -> tuple[str, ...]:

@@ -166,3 +166,21 @@ def test_series_that_start_on_different_dates_are_forecast(command, until, times
     table = pd.read_csv("o/prediction.csv").query("name == 'x'")
     found = pd.to_datetime(table["time"]).dt.day if "-" in until else table["time"]
     assert found.groupby(table["series"]).agg(list).to_dict() == times
+
+
+def test_later_doses_reach_their_series_or_are_doubted(command):
+    Path("m.toml").write_text(DOSED)
+    Path("doses.csv").write_text(DOSES)
+    command(f"{SIMULATE} --covariates doses.csv --out y.csv")
+    command(f"fit m.toml y.csv --out o {QUICK}")
+    Path("later.csv").write_text("ID,time,AMT\n007,4,100\n07,4,100\n")
+    result = command("predict o --times 5 --covariates later.csv --out o")
+    assert 'its rows for "07" are not used' in result.err
+    means = table_in(Path("o/prediction.csv").read_text()).query("name == 'x'")["mean"]
+    assert (means > 100).tolist() == [True, False]
+
+
+def test_compare(command):
+    command(f"{SIMULATE} --series 3 --out y.csv")
+    assert command(f"compare m.toml y.csv --proposals fs,mdb --out o {QUICK}").status == 0
+    assert len(pd.read_csv("o/comparison.csv")) == 2

@@ -71,6 +71,21 @@ def test_labels_in_files_are_kept_as_typed(several, save, delimiter, labels):
     assert align(several(), read_data(path).iloc[::-1]).labels == labels[::-1]
 
 
+@pytest.mark.parametrize(
+    "rows, labels, is_doubted",
+    [
+        ("#1,1,2 #2,1,3", ("#1", "#2"), False),
+        ("1,1,2 #1,2,3", ("1",), False),
+        ("a,1,2 #a,2,3", ("a", "#a"), True),
+        ("a,1,2 Total,1,3", ("a", "Total"), False),
+        ("a,1,2 Total,,3", ("a",), False),
+    ],
+)
+def test_labels_that_look_like_comments_or_totals(several, save, rows, labels, is_doubted):
+    panel = align(several(), save(f"id,time,y {rows}".replace(" ", "\n")))
+    assert (panel.labels, bool(panel.doubts)) == (labels, is_doubted)
+
+
 def test_labels_survive_a_workbook_and_our_own_csv(several, tmp_path):
     data = pd.DataFrame({"id": ["007", 7, 2.0, "=x"], "time": 1, "y": 2})
     write_csv(data.assign(id=["007", "7", "2", "=x"]), tmp_path / "a.csv")
@@ -134,6 +149,7 @@ def test_a_constant_covariate_serves_at_all_times(several, how):
         ("ID,time,w b,5,2 a,0,1 a,9,1", [1, 2]),
         ("time,w 0,4 9,4", [4, 4]),
         ("w 4", [4, 4]),
+        ("id,w,year,born a,1,1980,1980-01-01 b,2,1990,1990-01-01", [1, 2]),
     ],
 )
 def test_a_covariate_table_has_the_series_column_or_serves_all(several, covariates, weights):

@@ -95,13 +95,14 @@ def _is_units(row: Row, header: Row) -> bool:
     return any(time_rank(str(name)) > 1 and _UNIT.fullmatch(unit.lower()) for name, unit in pairs)
 
 
-def body_of(rows: list[Row], header: Row, start: int) -> list[Row]:
-    """Return the rows of data."""
+def body_of(rows: list[Row], header: Row, start: int, series: str | None = None) -> list[Row]:
+    """Return the rows of data. `series` names a column of labels."""
     body = [row for row in rows[start:] if row.cells != header.cells]
+    is_labelled = series is not None and bool(matches(series, [str(header.cells[0])]))
     if any(map(is_comment, body)):
         # In a first column of text, "#7" may be a label.
-        others = (row.cells[0] for row in body if not is_comment(row))
-        labels = not all(map(_is_datum, others))
+        others = [row.cells[0] for row in body if not is_comment(row)]
+        labels = not all(map(_is_datum, others)) or (is_labelled and not others)
         body = [
             row
             for row in body
@@ -109,8 +110,15 @@ def body_of(rows: list[Row], header: Row, start: int) -> list[Row]:
             or (labels and len(row.cells) == len(header.cells) and any(map(is_value, row.cells)))
         ]
     while len(body) > 1 and _is_footer(body[-1]):
+        if is_labelled and _has_time(body[-1], header):
+            break  # a series may be called "Total"
         body.pop()
     return body
+
+
+def _has_time(row: Row, header: Row) -> bool:
+    pairs = zip(header.cells[1:], row.cells[1:], strict=False)
+    return any(time_rank(str(name)) and is_value(cell) for name, cell in pairs)
 
 
 def _is_footer(row: Row) -> bool:

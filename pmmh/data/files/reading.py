@@ -123,6 +123,7 @@ def open_table(
     data: Any,
     *,
     source: str = "data",
+    series: str | None = None,
     time: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
@@ -160,7 +161,7 @@ def open_table(
             'the time and the other columns, such as "time,y", directly above the data.'
         )
     header, start = found
-    body = body_of(rows, header, start)
+    body = body_of(rows, header, start, series)
     names, columns = columns_of(header, body, source, delimiter)
     lines = [row.number for row in body]
     return Table(source, names, columns, lines, semicolons=delimiter == ";", **options)
