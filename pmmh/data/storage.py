@@ -117,13 +117,13 @@ def _members(system: System, dataset: "xr.Dataset", details: dict[str, Any]) -> 
     def pieces(name: str, lengths: str) -> Iterator[np.ndarray]:
         if name not in dataset:
             return iter(())
-        ends = np.cumsum(dataset[lengths].to_numpy())[:-1] if lengths in dataset else []
-        if lengths in dataset and dataset[lengths].sum() != len(dataset[name]):
+        counts = dataset[lengths].to_numpy() if lengths in dataset else [len(dataset[name])]
+        if np.sum(counts) != len(dataset[name]):
             raise DataError(
                 "This fit has lost some of its series. Pass the whole fit: predict and the plots "
                 "take series= to pick some."
             )
-        return iter(np.split(dataset[name].to_numpy(), ends))
+        return iter(np.split(dataset[name].to_numpy(), np.cumsum(counts)[:-1]))
 
     count = dataset.sizes.get("series", 1)
     by_row = {field: pieces(name, "row_count") for name, (field, _, _) in _BY_ROW.items()}
