@@ -1,5 +1,6 @@
 """Paths at fixed parameters, from the model alone."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,7 +20,7 @@ from pmmh.analysis.prediction.population import (
     traits_of,
 )
 from pmmh.analysis.prediction.prior_simulation import forward_paths
-from pmmh.analysis.prediction.results import paths_dataset
+from pmmh.analysis.prediction.results import Paths
 from pmmh.arguments import Seed, generator_for, whole_number
 from pmmh.bridges import BUILT_IN
 from pmmh.compiler.ports import from_lanes
@@ -116,49 +117,54 @@ def simulate(
     members, labels = members_of(data), data.labels if isinstance(data, Panel) else ()
     shape = paths, len(members), len(members[0].times)
     check_memory(
-        paths * len(labels) * shape[2] * (len(system.state_names) + len(system.columns)),
-        f"{paths:,} paths at {shape[2]:,} times for each of {len(labels):,} series",
-        "Ask for fewer.",
+        math.prod(shape) * (len(system.state_names) + len(system.columns)),
+        f"{paths * len(members):,} paths at {shape[2]:,} times",
+        "Ask for fewer paths or times.",
     )
-    shared, given = check_series_parameters(system, params, labels or [""])
-    own = _drawn(system, shared, data, given, paths, rng)
-    values = np.array([list(shared.values())], dtype=float)
-    typical = series_quantiles(system, values, traits_of(data), np.zeros((1, *given.shape)), given)
-    central, known = (
-        [member_constants(system, x, values, each[[i]])[0] for i, x in enumerate(members)]
-        for each in (typical[0], given)
+    values, given = check_series_parameters(system, params, labels or [""])
+    shared, traits = np.array([list(values.values())], dtype=float), traits_of(data)
+    own = series_quantiles(
+        system, shared, traits, rng.standard_normal((paths, *given.shape)), given
     )
-    problems = path_problems(system, members, central, known, dt)
+    _check_drawn(system, own)
+    medians = series_quantiles(system, shared, traits, np.zeros((1, *given.shape)), given)[0]
+    typical, known = (
+        [member_constants(system, x, shared, each[[i]])[0] for i, x in enumerate(members)]
+        for each in (medians, given)
+    )
+    problems = path_problems(system, members, typical, known, dt)
     checked = evenly(len(members), _CHECKED_SERIES)
-    near = ((members[i].label, doubts_near(problems[i], central[i])) for i in checked)
+    near = ((members[i].label, doubts_near(problems[i], typical[i])) for i in checked)
     warn_of([*input_doubts(system_for(system, members[0]), data), *merged_doubts(near)])
 
-    drawn, losses = [], {}
+    result, lost = Paths.empty(system, *shape)._replace(own=own), np.empty(shape, dtype=bool)
     for i, (member, problem) in enumerate(zip(members, problems, strict=True)):
         constants = known[i]
         if np.isnan(given[i]).any():
-            constants = member_constants(system, member, values.repeat(paths, axis=0), own[:, i])
-            arrived = forward_paths(problem, constants, rng)
-        else:
-            estimator = Estimator.build(problem, BUILT_IN["fs"], constants, paths)
-            arrived, _ = particle_paths(problem, estimator, constants, problem.grid.row_nodes, rng)
-        if (lost := ~np.isfinite(arrived).all(axis=2)).any():
-            losses[i] = member.times[lost.any(axis=0)][0], lost[:, -1].all()
+            constants = member_constants(system, member, shared.repeat(paths, axis=0), own[:, i])
+        arrived = _arriving(problem, constants, paths, rng)
+        lost[:, i] = ~np.isfinite(arrived).all(axis=2)
         placed, timeline = system_for(system, member), problem.grid.timeline
-        states, observations = observe(placed, member, timeline, constants, arrived, rng)
-        drawn.append((reported_states(system, states), observations))
-
-    if message := _trouble(problems, central, checked, losses):
-        if sum(all_lost for _, all_lost in losses.values()) == len(members):
+        seen, result.observations[:, i] = observe(placed, member, timeline, constants, arrived, rng)
+        result.states[:, i] = reported_states(system, seen)
+    if message := _trouble(problems, typical, checked, lost.any(axis=0)):
+        if lost[..., -1].all():
             raise ModelError(message)
         warnings.warn(message, stacklevel=2)
-    states, observations = (
-        np.stack(each, axis=1) if labels else each[0][:, None] for each in zip(*drawn, strict=True)
-    )
+
     axis, step = members[0].clock.to_labels(members[0].times), problems[0].grid.dt
-    leading = {"path": np.arange(paths)}
-    result = paths_dataset(system, leading, labels, axis, states, observations, own, step)
-    return result.isel(time=_as_asked(parse_times(times)))
+    dataset = result.to_dataset(system, {"path": np.arange(paths)}, labels, axis, step)
+    return dataset.isel(time=_as_asked(parse_times(times)))
+
+
+def _arriving(
+    problem: Problem, constants: np.ndarray, paths: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The states (path, row, state). Paths that share their constants can share a filter."""
+    if constants.ndim == 2:
+        return forward_paths(problem, constants, rng)
+    estimator = Estimator.build(problem, BUILT_IN["fs"], constants, paths)
+    return particle_paths(problem, estimator, constants, problem.grid.row_nodes, rng)[0]
 
 
 def _blank(system: System, params: Any, times: Any, series: Any, covariates: Any) -> Data:
@@ -180,17 +186,7 @@ def _blank(system: System, params: Any, times: Any, series: Any, covariates: Any
     return blank_panel(system, labels, times, table)
 
 
-def _drawn(
-    system: System,
-    shared: dict[str, float],
-    data: Data,
-    given: np.ndarray,
-    paths: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The series parameters (path, series, parameter), from the population where not `given`."""
-    values, normals = np.array([list(shared.values())]), rng.standard_normal((paths, *given.shape))
-    own = series_quantiles(system, values, traits_of(data), normals, given)
+def _check_drawn(system: System, own: np.ndarray) -> None:
     failed = np.compress(~np.isfinite(own).all(axis=(0, 1)), system.series_parameters).tolist()
     for name in parents_first({name: system.priors[name] for name in failed}):
         raise ModelError(
@@ -198,19 +194,19 @@ def _drawn(
             "since these values put an argument out of its range. Change them, or give "
             f"{name} itself."
         )
-    return own
 
 
 def _trouble(
-    problems: list[Problem],
-    constants: list[np.ndarray],
-    checked: np.ndarray,
-    losses: dict[int, tuple[float, bool]],
+    problems: list[Problem], constants: list[np.ndarray], checked: np.ndarray, lost: np.ndarray
 ) -> str | None:
-    """Why paths were lost, or are not to be trusted. `losses` start with the first such time."""
-    for i in list(losses)[:1] or checked:
-        message = unstable_steps(problems[i], constants[i])
-        if message := message or (losses and lost_paths(problems[i], losses[i][0])):
-            labels = [problems[j].series.label for j in losses or [i]]
-            return message if labels[0] is None else f"Series {a_few(labels)}: {message}"
+    """Why paths are `lost` (series, row), or else why those of a `checked` series are unsound."""
+    losers = np.flatnonzero(lost.any(axis=1)).tolist()
+    for i in losers[:1] or checked:
+        problem = problems[i]
+        message = unstable_steps(problem, constants[i])
+        if losers and not message:
+            message = lost_paths(problem, problem.series.times[lost[i]][0])
+        if message:
+            labels = [label for j in losers or [i] if (label := problems[j].series.label)]
+            return f"Series {a_few(labels)}: {message}" if labels else message
     return None

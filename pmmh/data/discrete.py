@@ -35,11 +35,15 @@ def check_own_step(system: System, dt: float) -> None:
         )
 
 
-def check_whole_steps(system: System, series: Series, times: np.ndarray, what: str) -> None:
+def between_steps(system: System, series: Series, times: np.ndarray) -> np.ndarray:
     assert system.dt is not None
     steps = (times - series.t0) / system.dt
-    is_off = np.abs(steps - np.round(steps)) * system.dt > slack_of(system, series)
-    for time, count in zip(times[is_off], steps[is_off], strict=True):
+    return np.abs(steps - np.round(steps)) * system.dt > slack_of(system, series)
+
+
+def check_whole_steps(system: System, series: Series, times: np.ndarray, what: str) -> None:
+    for time in times[between_steps(system, series, times)]:
+        count = (time - series.t0) / system.dt
         describe = series.clock.describe
         raise DataError(
             f"{series.source}: {what} at time {describe(time)} is {count:.6g} steps of dt = "

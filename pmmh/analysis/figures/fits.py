@@ -154,8 +154,8 @@ def filter_health(fit: Fit, *, series: Any = None, seed: Seed = 0) -> "Figure":
     if len(places) > _MOST_FILTERS:
         raise ValueError(f"series has {len(places):,} labels. Give at most {_MOST_FILTERS}.")
     members = [fitted.member(i) for i in places] or [fitted]
-    runs = [(x, x.estimator(rng) if len(x.problem.series_rows) else None) for x in members]
-    runs = [(member, estimator) for member, estimator in runs if estimator is not None]
+    built = [(x, x.estimator(rng) if len(x.problem.series_rows) else None) for x in members]
+    runs = [(member, estimator) for member, estimator in built if estimator is not None]
     if len(places):
         figure, axes = new_figure(2 * len(runs) + 2, columns=2, size=(4.8, 2.4), wide=1)
         _draw_each_series(axes[-3], axes[-2], fitted)

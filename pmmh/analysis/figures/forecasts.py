@@ -12,7 +12,7 @@ from pmmh.analysis.figures.style import INK, MUTED, new_figure, plain, series_ti
 from pmmh.analysis.figures.time_axis import label_time
 from pmmh.analysis.prediction.members import check_chosen, labels_of, members_by_label
 from pmmh.analysis.prediction.paths import evenly, predict_from
-from pmmh.analysis.prediction.times import plotting_times
+from pmmh.analysis.prediction.times import needs_whole_intervals, plotting_times
 from pmmh.arguments import Seed
 from pmmh.data import Clock, Series, members_of
 from pmmh.errors import DataError, suggest
@@ -148,7 +148,10 @@ def _predicted(
     ]
     for label, member, early in zip(labels, timed, is_early, strict=True):
         end = None if early and not all(is_early) else until
-        times = member.series.clock.to_labels(plotting_times(member, end))
+        times, rows = plotting_times(member, end), member.series.times
+        if label not in members and needs_whole_intervals(member):  # each time will be a row
+            times = times[np.isin(times, rows) | (times > rows[-1])]
+        times = member.series.clock.to_labels(times)
         try:
             prediction = predict_from(
                 fitted, times, series=[label], draws=draws, covariates=covariates, seed=seed
@@ -174,7 +177,7 @@ def _part(fitted: Fitted, prediction: xr.Dataset, label: str) -> _Drawn:
     is_reached = part["states"].notnull().any(set(part["states"].dims) - {"time"}).to_numpy()
     part = part.isel(time=is_reached | ~is_reached.any()).sortby("time")
     member = members_by_label(fitted, [label]).get(label)
-    return _Drawn(member and _on_axis(member.series, part), part)
+    return _Drawn(None if member is None else _on_axis(member.series, part), part)
 
 
 def _on_axis(series: Series, prediction: xr.Dataset) -> Series:

@@ -13,7 +13,7 @@ from pmmh.analysis.prediction.continuation import EulerChain
 from pmmh.analysis.prediction.members import check_chosen
 from pmmh.analysis.prediction.plans import plan_one, plan_several
 from pmmh.analysis.prediction.reach import Reach
-from pmmh.analysis.prediction.results import paths_dataset
+from pmmh.analysis.prediction.results import Paths
 from pmmh.analysis.prediction.smoothing import Smoother
 from pmmh.analysis.prediction.trailing import TrailingWindows
 from pmmh.arguments import Seed, generator_for, whole_number
@@ -97,40 +97,32 @@ def predict_from(
     chains, available = fitted.natural.shape[:2]
     kept = evenly(available, available if draws is None else whole_number("draws", draws))
     table = open_covariates(system, covariates)
-    plan = (
-        plan_several(fitted, labels, times, table, rng)
-        if labels
-        else plan_one(fitted, times, table)
-    )
-    shape = chains, len(kept), len(plan.reaches), len(plan.times)
-    what = f"{chains * len(kept):,} paths at {len(plan.times):,} times"
+    if labels:
+        plan = plan_several(fitted, labels, times, table, rng)
+    else:
+        plan = plan_one(fitted, times, table)
+    shape = chains * len(kept), len(plan.reaches), len(plan.times)
+    what = f"{shape[0]:,} paths at {shape[2]:,} times"
     check_memory(
         math.prod(shape) * (len(system.state_names) + len(system.columns)),
         f"{what} for each of {len(labels):,} series" if labels else what,
         f"Ask for fewer draws{', series' * bool(labels)} or times.",
     )
-    states = np.full((*shape, len(system.state_names)), np.nan)
-    observations = np.full((*shape, len(system.columns)), np.nan)
-    own, doubts = np.empty((*shape[:3], len(system.series_parameters))), []
+    paths, doubts = Paths.empty(system, *shape), []
     for i, (member, reach) in enumerate(zip(plan.members, plan.reaches, strict=True)):
-        own[:, :, i] = member.natural[:, kept, len(system.shared) :]
+        constants = np.concatenate(member.constants[:, kept])
+        paths.own[:, i] = constants[:, len(system.shared) : len(system.priors)]
         found = [*reach.doubts, *reach.series.doubts[len(member.series.doubts) :]]
         if len(reach.rows):
-            constants = np.concatenate(member.constants[:, kept])
-            into = [
-                each.reshape(len(constants), *each.shape[2:])[:, i]
-                for each in (states, observations)
-            ]
-            found += _draw(member, reach, constants, *into, rng)
+            found += _draw(
+                member, reach, constants, paths.states[:, i], paths.observations[:, i], rng
+            )
         doubts.append((member.label, found))
     for doubt in (*plan.doubts, *merged_doubts(doubts)):
         warnings.warn(str(doubt), FitWarning, stacklevel=3)
-    coords = {
-        "chain": fitted.stats["chain"].to_numpy(),
-        "draw": fitted.stats["draw"].to_numpy()[kept],
-    }
-    dt = fitted.settings["dt"]
-    return paths_dataset(system, coords, labels, plan.times, states, observations, own, dt)
+    chain, draw = (fitted.stats[name].to_numpy() for name in ("chain", "draw"))
+    leading = {"chain": chain, "draw": draw[kept]}
+    return paths.to_dataset(system, leading, labels, plan.times, fitted.settings["dt"])
 
 
 def evenly(available: int, wanted: int) -> np.ndarray:

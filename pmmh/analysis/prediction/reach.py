@@ -11,7 +11,7 @@ from pmmh.data import Series, system_for, with_times
 from pmmh.data.clock import merge_close, rounding_error
 from pmmh.data.covariate_table import CovariateTable
 from pmmh.data.covariates import covariates_in, dynamic_covariates
-from pmmh.data.discrete import slack_of, time_seen
+from pmmh.data.discrete import between_steps, slack_of
 from pmmh.data.events import firings
 from pmmh.data.timeline import timeline_of
 from pmmh.errors import Doubt
@@ -58,7 +58,7 @@ def reach_of(
     system, numbers = system_for(system, series), series.clock.to_numbers(times)
     reached = numbers >= series.t0 - rounding_error(numbers, series.t0)
     if system.discrete:
-        reached &= np.abs(time_seen(system, series, numbers) - numbers) <= slack_of(system, series)
+        reached &= ~between_steps(system, series, numbers)
     if table:
         series = with_times(system, series, series.times[:1], table)[0]
     doubts = []

@@ -1,6 +1,7 @@
 """Paths as `simulate` and `predict` return them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -8,31 +9,40 @@ import xarray as xr
 from pmmh.model.system import System
 
 
-def paths_dataset(
-    system: System,
-    leading: dict[str, np.ndarray],
-    labels: Sequence[str],
-    times: np.ndarray,
-    states: np.ndarray,
-    observations: np.ndarray,
-    own: np.ndarray,
-    dt: float,
-) -> xr.Dataset:
-    """The arrays have the `leading` dimensions, and then one for the series.
+class Paths(NamedTuple):
+    states: np.ndarray  # (path, series, time, state)
+    observations: np.ndarray  # (path, series, time, column)
+    own: np.ndarray  # (path, series, series parameter)
 
-    After that, `own` has the series parameter, and the others the time and the name. Without
-    `labels` there is one series, and the result has no dimension for it.
-    """
-    dims = (*leading, "series")
-    names = {"state": list(system.state_names), "column": list(system.columns)}
-    paths = xr.Dataset(
-        {
-            "states": ((*dims, "time", "state"), states),
-            "observations": ((*dims, "time", "column"), observations),
-        },
-        coords={**leading, **({"series": list(labels)} if labels else {}), "time": times, **names},
-        attrs={"dt": dt},
-    )
-    for i, name in enumerate(system.series_parameters):
-        paths[f"{name}_" if name in paths.variables else name] = dims, own[..., i]
-    return paths if labels else paths.squeeze("series")
+    @classmethod
+    def empty(cls, system: System, paths: int, series: int, times: int) -> "Paths":
+        return cls(
+            np.full((paths, series, times, len(system.state_names)), np.nan),
+            np.full((paths, series, times, len(system.columns)), np.nan),
+            np.full((paths, series, len(system.series_parameters)), np.nan),
+        )
+
+    def to_dataset(
+        self,
+        system: System,
+        leading: dict[str, np.ndarray],
+        labels: Sequence[str],
+        times: np.ndarray,
+        dt: float,
+    ) -> xr.Dataset:
+        """The paths run over the `leading` dimensions. Without `labels` there is one series."""
+        shape, dims = [len(each) for each in leading.values()], (*leading, "series")
+        states, observations, own = (each.reshape(*shape, *each.shape[1:]) for each in self)
+        series = {"series": list(labels)} if labels else {}
+        names = {"state": list(system.state_names), "column": list(system.columns)}
+        paths = xr.Dataset(
+            {
+                "states": ((*dims, "time", "state"), states),
+                "observations": ((*dims, "time", "column"), observations),
+            },
+            coords={**leading, **series, "time": times, **names},
+            attrs={"dt": dt},
+        )
+        for i, name in enumerate(system.series_parameters):
+            paths[f"{name}_" if name in paths.variables else name] = dims, own[..., i]
+        return paths if labels else paths.squeeze("series")

@@ -76,6 +76,8 @@ def _after_brief_pilot(member: Fitted, rng: np.random.Generator) -> Trial | None
     own = member.estimator(rng) or Estimator.build(member.problem, BUILT_IN["guided"], points[0])
     estimates = own.estimate(np.repeat(points, _BRIEF_RUNS, axis=0), rng)
     variances = variances_of(estimates.reshape(len(points), _BRIEF_RUNS))
+    # So few runs can miss a heavy tail that the fit's own pilots met.
+    variances = np.maximum(variances, member.settings["log_likelihood_variance"])
     factor = max(math.ceil(variances.mean() / _VARIANCE), 1)
     if factor > _MOST_SCALED:
         return None
