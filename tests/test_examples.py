@@ -3,9 +3,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from references import assert_mean
 
 import pmmh
+from pmmh.tuning.mixing import mixing
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -37,3 +40,16 @@ def test_the_lynx_and_hares_fit_healthily_with_defaults():
         ("lynx", draws.birth / draws.predation),
     ):
         assert abs(level.mean() - data[column][:20].mean()) < 2 * level.std()
+
+
+@pytest.mark.slow
+def test_the_mice_fit_healthily_with_defaults():
+    model = pmmh.load_model(EXAMPLES / "erlotinib.toml")
+    fit = pmmh.sample(model, EXAMPLES / "data" / "erlotinib.csv", seed=1, progressbar=False)
+    assert pmmh.diagnose(fit) == []
+    # Mouse 40 had no drug, so its response is that of any new mouse.
+    draws = fit["posterior"]
+    scores = np.log(draws["kill"].sel(series="40") / draws["typical_kill"]) / draws["spread_kill"]
+    scores = scores.to_numpy()[..., None]
+    moments = np.concatenate([scores, scores**2], axis=2)
+    assert_mean(np.concatenate(moments), [0, 1], 4, 0.05, size=mixing(moments).ess.min())
