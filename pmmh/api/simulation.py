@@ -91,7 +91,8 @@ def simulate(
     params : mapping
         The value of each free parameter. A series parameter may be one number for all, a sequence
         with one for each series, or a mapping from labels. What it leaves out is drawn from the
-        population, for each path and series.
+        population, for each path and series. A given value is used by the distributions that name
+        it, and says nothing about the parameters that its own distribution names.
     times : array of numbers or dates
         In any order, which the result keeps.
     series : int or sequence of labels, optional
@@ -147,7 +148,7 @@ def simulate(
         placed, timeline = system_for(system, member), problem.grid.timeline
         seen, result.observations[:, i] = observe(placed, member, timeline, constants, arrived, rng)
         result.states[:, i] = reported_states(system, seen)
-    if message := _trouble(problems, typical, checked, lost.any(axis=0)):
+    if message := _trouble(problems, typical, checked, lost):
         if lost[..., -1].all():
             raise ModelError(message)
         warnings.warn(message, stacklevel=2)
@@ -199,13 +200,13 @@ def _check_drawn(system: System, own: np.ndarray) -> None:
 def _trouble(
     problems: list[Problem], constants: list[np.ndarray], checked: np.ndarray, lost: np.ndarray
 ) -> str | None:
-    """Why paths are `lost` (series, row), or else why those of a `checked` series are unsound."""
-    losers = np.flatnonzero(lost.any(axis=1)).tolist()
+    """Why paths are `lost` (path, series, row), or else why a `checked` series is unsound."""
+    losers = np.flatnonzero(lost.any(axis=(0, 2))).tolist()
     for i in losers[:1] or checked:
         problem = problems[i]
         message = unstable_steps(problem, constants[i])
         if losers and not message:
-            message = lost_paths(problem, problem.series.times[lost[i]][0])
+            message = lost_paths(problem, problem.series.times[lost[:, i].any(axis=0)][0])
         if message:
             labels = [label for j in losers or [i] if (label := problems[j].series.label)]
             return f"Series {a_few(labels)}: {message}" if labels else message

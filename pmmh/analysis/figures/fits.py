@@ -26,7 +26,7 @@ _WIDEST_VIEW = 8  # times the posterior's range: a wider prior is shown only aro
 _LONG_TAILED = ("LogNormal", "LogUniform", "InverseGamma", "HalfCauchy")
 _HEALTH_WORK = 1e9
 _MOST_FILTERS = 24  # series with a row of panels each
-_LEAST_VARIANCE_SHOWN = 0.1  # so that rounding in an exact filter does not look like noise
+_LEAST_VARIANCE_SHOWN = 0.01  # so that rounding in an exact filter does not look like noise
 
 
 def prior_posterior(fit: Fit, *, series: Any = None) -> "Figure":
@@ -224,5 +224,6 @@ def _draw_runs(
     terms = np.ma.array(np.diff(np.where(dead, 0, levels), axis=1, prepend=0), mask=dead)
     noise_ax.vlines(times, 0, terms.var(axis=0).filled(0), color=ACCENT, lw=1.8)
     noise_ax.axhline(0, color=MUTED, lw=0.5)
+    noise_ax.set_ylim(top=max(noise_ax.get_ylim()[1], _LEAST_VARIANCE_SHOWN))
     _title(noise_ax, f"{whose}Variance added by each row")
     label_time([sizes_ax, noise_ax], 2, series)

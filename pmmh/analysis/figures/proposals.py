@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DASHES = ("-", "--", ":", "-.")  # for the rows that share a proposal, and so a colour
+_MOST_NAMED = 45  # series whose labels fit under an axis
 
 
 class _Row(NamedTuple):
@@ -167,6 +168,7 @@ def filter_ess(table: pd.DataFrame) -> "Figure":
     ax.set(xlabel="Time", ylabel="Filter ESS / particles", ylim=(0, 1.03))
     if by_series:
         ax.set(xlabel="Series", ylabel="Lowest filter ESS / particles")
+        ax.set_xticks(range(0, len(places), len(places) // _MOST_NAMED + 1))
         ax.tick_params(axis="x", labelrotation=90 * (len("".join(places)) > 50), labelsize=8)
     _tidy_dates(ax, shares.index.to_numpy())
     _add_legend(figure, ax, rows, 3)
