@@ -93,6 +93,7 @@ def calibrate_each(
     settings: dict[str, dict[str, Any]],
     control: str,
     figures: Path | None,
+    replicates: int,
     **given: Any,
 ) -> bool:
     """Print a table, and return whether the `control` failed and all the others passed."""
@@ -100,21 +101,31 @@ def calibrate_each(
     for name, options in (*settings.items(), (control, {})):
         progress(f"Calibrating {name}")
         started = time.process_time()
+        count = min(replicates, MOST_REPLICATES.get(name, replicates))
         with CONTROLS.get(name, contextlib.nullcontext)():
-            result = pmmh.calibrate(model.replace(), TIMES, **given, **options)
+            result = pmmh.calibrate(model.replace(), TIMES, replicates=count, **given, **options)
         as_expected &= result.passed == (name != control)
         verdict = "passed" if result.passed else "failed"
         counts = len(result.failures), len(result.unmixed), time.process_time() - started
-        rows.append([name, verdict, *(f"{p:.2g}" for p in result.p_values), *counts])
+        rows.append([name, count, verdict, *(f"{p:.2g}" for p in result.p_values), *counts])
         if figures:
             figures.mkdir(parents=True, exist_ok=True)
             pmmh.plots.ranks(result).savefig(figures / f"{name.replace(' ', '_')}.png", dpi=150)
-    header = ["Sampler", "Verdict", *result.p_values.index, "Failed", "Unmixed", "CPU seconds"]
-    print_table(f"P-values from {given['replicates']} replicates", header, rows)
+    header = [
+        "Sampler",
+        "Replicates",
+        "Verdict",
+        *result.p_values.index,
+        "Failed",
+        "Unmixed",
+        "CPU seconds",
+    ]
+    print_table("P-values", header, rows)
     return as_expected
 
 
 CONTROLS = {"no Jacobian": without_jacobian, "no population": without_population}
+MOST_REPLICATES = {"no population": 20}  # its chains drift without end, so each run is the longest
 
 
 def main() -> int:

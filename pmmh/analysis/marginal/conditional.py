@@ -32,7 +32,8 @@ class Conditional:
 
     @property
     def free(self) -> np.ndarray:
-        return np.flatnonzero(np.isnan(self.given))
+        """The places of those to integrate out. With nothing observed, any value will do."""
+        return np.flatnonzero(np.isnan(self.given) & bool(len(self.problem.schedule.rows)))
 
     @functools.cached_property
     def _approximation(self) -> Approximation:
