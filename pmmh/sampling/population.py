@@ -35,7 +35,7 @@ FROM_SCORES, FROM_DEVIATIONS, FROM_POSITIONS = range(3)
 LOG_DENSITY, LOG_JACOBIAN, BLOCKS = range(3)
 SCORES, DEVIATIONS, POSITIONS, VALUES = range(4)
 
-_SHARPEST = 4.0  # the log of the factor by which the shared parameters may scale a site
+_OF_EACH = 4  # the fields of `Sites` that differ between series
 _LOST_IN_ROUNDING = 1e-9  # a spread, as a share of its centre, within which positions say nothing
 
 
@@ -74,23 +74,28 @@ _OF_A_DEVIATION = {"LogNormal": "Normal", "LogitNormal": "Normal"} | {
 
 
 class Sites(NamedTuple):
-    """Each series' log-likelihood has the gradient exp(a x) (g - H (position - centre) + B x).
+    """Each series' log-likelihood has the gradient D (g - H D (position - centre) + B x).
 
-    x is a shared parameter less its origin. For a positive one it takes log(value + offset).
+    x are the shared parameters less their origins, with log(value + offset) for a positive one.
+    D is diagonal and common to all series. It says how much sharper than usual their likelihoods
+    are in each parameter: its log is a parabola in a line in x, which is held between two ends.
     """
 
     centres: np.ndarray  # (series, parameter)
     gradients: np.ndarray  # g
     curvatures: np.ndarray  # H
     couplings: np.ndarray  # B: (series, parameter, shared parameter)
-    sharpenings: np.ndarray  # a
     origins: np.ndarray  # (shared parameter,)
     offsets: np.ndarray
+    lines: np.ndarray  # (parameter, shared parameter)
+    ends: np.ndarray  # (2, parameter)
+    parabolas: np.ndarray  # (3, parameter)
 
     @classmethod
     def flat(cls, count: int, size: int, shared: int) -> "Sites":
         each = [np.zeros((count, size, *more)) for more in ((), (), (size,), (shared,))]
-        return cls._make([*each, np.zeros((count, shared)), np.zeros(shared), np.ones(shared)])
+        sharpness = map(np.zeros, [(size, shared), (2, size), (3, size)])
+        return cls._make([*each, np.zeros(shared), np.ones(shared), *sharpness])
 
 
 class Placed(NamedTuple):
@@ -123,11 +128,11 @@ class Population:
 
     @property
     def numbers(self) -> np.ndarray:
-        return np.concatenate(self.sites[-2:])
+        return np.concatenate([x.ravel() for x in self.sites[_OF_EACH:]])
 
     @functools.cached_property
     def table(self) -> np.ndarray:
-        parts = [x.reshape(len(x), x[0].size) for x in (self.traits, *self.sites[:-2])]
+        parts = [x.reshape(len(x), x[0].size) for x in (self.traits, *self.sites[:_OF_EACH])]
         return to_lanes(np.hstack(parts))
 
     def place(self, scale: int, shared: np.ndarray, given: np.ndarray | float) -> Placed:
@@ -189,14 +194,18 @@ class _Tracer:
         self.graph, shared, size = Graph(), len(system.shared), len(system.series_parameters)
         self.priors = {name: system.priors[name] for name in system.series_parameters}
         values = Port(self.graph, Layout(values=shared))["values"]
-        numbers = Port(self.graph, Layout(origins=shared, offsets=shared))
+        numbers = Port(
+            self.graph,
+            Layout(
+                origins=shared,
+                offsets=shared,
+                lines=(size, shared),
+                ends=(2, size),
+                terms=(3, size),
+            ),
+        )
         site = Layout(
-            traits=len(system.traits),
-            centre=size,
-            g=size,
-            H=(size, size),
-            B=(size, shared),
-            a=shared,
+            traits=len(system.traits), centre=size, g=size, H=(size, size), B=(size, shared)
         )
         self.site = Port(self.graph, site, lanes=True)
         self.given = Port(self.graph, Layout(given=size), lanes=True)["given"]
@@ -207,8 +216,13 @@ class _Tracer:
         positive = (is_positive(system.priors[name]) for name in system.shared)
         each = zip(values, numbers["offsets"], positive, strict=True)
         regressors = linalg.vector(ops.log(x + offset) if log else x for x, offset, log in each)
-        self.shifts, self.felt = regressors - numbers["origins"], np.ones(shared, dtype=bool)
-        self.felt[_of_the_population(system)] = False
+        self.shifts = regressors - numbers["origins"]
+        self.sharpness = np.zeros(size, dtype=object)
+        for j, (line, (low, high), terms) in enumerate(
+            zip(numbers["lines"], numbers["ends"].T, numbers["terms"].T, strict=True)
+        ):
+            t = ops.minimum(ops.maximum(sum(line * self.shifts, 0.0), low), high)
+            self.sharpness[j] = ops.exp(terms[0] + t * (terms[1] + t * terms[2]))
 
     def kernel(self, scale: int) -> Kernel:
         results, given = self.results, self.given
@@ -256,19 +270,16 @@ class _Tracer:
 
     def _posterior(self) -> tuple[np.ndarray, linalg.Factor]:
         """The deviations' approximate mean, and their precision."""
-        site, size = self.site, len(self.given)
+        site, size, sharpness = self.site, len(self.given), self.sharpness
         _, centre, _, spreads, _ = self._descend(np.zeros(size))
         slopes = np.diag(spreads)  # of the positions, in the deviations
         for j, unit in enumerate(np.eye(size)):
             for i, moved in enumerate(self._descend(unit)[1]):
                 if i != j and moved is not centre[i]:
                     slopes[i, j] = moved - centre[i]
-        gradient = site["g"] - site["H"] @ (centre - site["centre"])
-        exponent = 0.0
-        for k in np.flatnonzero(self.felt):
-            gradient = gradient + site["B"][:, k] * self.shifts[k]
-            exponent = exponent + site["a"][k] * self.shifts[k]
-        sharpness = ops.exp(ops.clip(exponent, -_SHARPEST, _SHARPEST))
-        precision = linalg.identity(size) + sharpness * linalg.sandwich(slopes.T, site["H"])
+        gradient = site["g"] - site["H"] @ (sharpness * (centre - site["centre"]))
+        gradient = gradient + (site["B"] @ self.shifts if len(self.shifts) else 0.0)
+        slopes = sharpness[:, None] * slopes
+        precision = linalg.identity(size) + linalg.sandwich(slopes.T, site["H"])
         factor = linalg.factorise(precision, at_least_identity=True)
-        return factor.solve(sharpness * (slopes.T @ gradient)), factor
+        return factor.solve(slopes.T @ gradient), factor

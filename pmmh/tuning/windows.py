@@ -20,12 +20,10 @@ from pmmh.tuning.options import Options
 from pmmh.tuning.thinning import is_cheap, least_thin, thin_for, watched
 
 _WINDOWS = np.array([0, 0.05, 0.15, 0.3, 0.55, 1])  # their ends, as shares of `tune`
-_LAST = len(_WINDOWS) - 2
 _SETTLING = 2  # the window whose length is enough for a new estimator to settle
 _MOST_RETURNS = 2  # from drawing to warm-up
 _MOST_TRIED = 6000
 _LEANER = 3  # times fewer iterations make a draw of warm-up
-_LEARNT = 8  # effective draws for each parameter, after which a dear warm-up skips its last window
 _FEWEST_TO_REVIEW = 10  # draws in a window
 
 
@@ -51,6 +49,8 @@ class Windows(ABC):
 
     adaptation: Adaptation | None  # None if no parameter is shared
     chains: list[Chain]
+    # After these windows, a dear warm-up ends if it has this many effective draws a parameter.
+    _LEARNT: tuple[tuple[int, int], ...] = ((4, 8),)
     _OWN: tuple[str, ...] = ("lengths", "window", "thin", "seconds", "earlier", "tried", "notes")
 
     def __init__(
@@ -168,9 +168,9 @@ class Windows(ABC):
             time /= max(self._sampler().filtering_cost / sampler.filtering_cost, 1)
             self.thin = thin_for(self._sampler(), time)
             effective = pooled[..., 0].size / autocorrelation_time(watched(sampler, pooled))
-            is_learnt = effective > _LEARNT * (len(sampler.space.priors) + 2)
-            if self.window == _LAST and is_learnt and not is_cheap(sampler):
-                self.lengths[_LAST] = 0
+            enough = dict(self._LEARNT).get(self.window, np.inf) * (len(sampler.space.priors) + 2)
+            if effective > enough and not is_cheap(sampler):
+                self.lengths[self.window :] = [0] * (len(self.lengths) - self.window)
 
     def _chosen(self, sampler: Sampler) -> dict[str, Any]:
         shares = sampler.moves.shares / sampler.width

@@ -300,6 +300,7 @@ def test_every_part_of_the_state_is_stored():
         "space",
         "estimator",
         "approximation",
+        "members",
         "moves",
         *snapshot.SAMPLER_FIELDS,
     }

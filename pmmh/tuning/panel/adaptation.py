@@ -9,14 +9,13 @@ from pmmh.sampling.mixture import Gaussian, root_of
 from pmmh.sampling.population import Population
 from pmmh.sampling.screen import Screen
 from pmmh.sampling.sweep import MOST_REPEATS, SeriesMoves
-from pmmh.sampling.workspace import HAMILTONIAN, POSITION, SUCCESSES, TRIES
+from pmmh.sampling.workspace import HAMILTONIAN, POSITION, SUCCESSES, TRIES, WALK
 from pmmh.tuning.adaptation import Adaptation
 from pmmh.tuning.exploration import MOST_STEPS, QUARTER_TURN
 from pmmh.tuning.panel.filters import most_work
 from pmmh.tuning.shapes import Survey, refitted_to_draws
 from pmmh.tuning.shares import best_shares, travel_of
 
-_AIM = 0.6  # the share of trajectories that are accepted, under which their steps are shortened
 _SELDOM = 0.25  # a series' rate of acceptance, under which it walks as often as it draws
 _WALKING = 0.1, 0.5
 _LAGGING = 0.5  # of the usual rate, at which a series' moves begin to be repeated
@@ -49,10 +48,12 @@ class PanelAdaptation(Adaptation):
             return self.shares
         return best_shares(self.shares > 0, travel, sampler.move_costs, np.zeros(1), 1)
 
-    def with_angle(self, totals: np.ndarray) -> "PanelAdaptation":
-        """The search saw one set of scores, and the chains may meet stiffer ones."""
-        rate = (totals[SUCCESSES + HAMILTONIAN] + 5 * _AIM) / (totals[TRIES + HAMILTONIAN] + 5)
-        angle = self.angle * np.clip(np.sqrt(rate / _AIM), 0.6, 1.2)
+    def with_angle(self, sampler: Sampler, totals: np.ndarray) -> "PanelAdaptation":
+        """Shorter steps, until the rejections that are left cost less than the steps do."""
+        tries, costs = totals[TRIES + HAMILTONIAN], sampler.move_costs
+        rejected = (tries - totals[SUCCESSES + HAMILTONIAN] + 1) / (tries + 4)
+        share = 1 - costs[WALK] / costs[HAMILTONIAN]
+        angle = self.angle * np.clip((share / (2 * rejected)) ** 0.25, 0.6, 1.2)
         return replace(self, angle=float(np.clip(angle, QUARTER_TURN / MOST_STEPS, QUARTER_TURN)))
 
     def with_slope(self, positions: np.ndarray, errors: np.ndarray) -> "PanelAdaptation":

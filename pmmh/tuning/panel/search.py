@@ -18,7 +18,7 @@ from pmmh.sampling.population import FROM_DEVIATIONS, FROM_POSITIONS, FROM_SCORE
 from pmmh.sampling.space import Space
 from pmmh.tuning.ascent import climb, local_scales
 from pmmh.tuning.exploration import Mode, explore
-from pmmh.tuning.panel.sites import roots_of, with_sites
+from pmmh.tuning.panel.sites import roots_of, scattered, with_sites
 from pmmh.tuning.search import Search
 
 _NUMBERS_AT_A_TIME = 200_000  # points times series
@@ -27,6 +27,9 @@ _MOST_STARTS = 3
 _FAR_BELOW = 30.0  # log units under the best start, past which one is not followed
 _SCATTERED = 48  # draws from the population, among which a series looks for a better start
 _MOST_TURNS, _SETTLED = 15, 0.5  # log units gained in a turn
+_FEWEST_DRAWS = 12  # that a site is fitted to, with two more for each parameter
+_NUDGE = 0.3  # their spread in the shared parameters, in local scales
+_REACHES = (0.5, 0.7)  # and in a series' own: along the axes, and then in its site's own shape
 _RIVAL = 4.0  # log units under the best peak, within which another matters
 _APART = 8.0  # local scales, at which two peaks are not one
 
@@ -205,9 +208,13 @@ class PanelSearch:
         rows = np.repeat(constants, size + 1, axis=0)
         centres, *ends = self.population.place(FROM_DEVIATIONS, rows, corners).positions
         roots, population = np.stack(ends, axis=2) - centres[..., None], self.population
-        for _ in range(2):  # the second time, with differences along the posterior's own axes
-            around = position, sds, centres, roots
-            population = with_sites(population, self.approximations, self.space, *around)
+        count = _FEWEST_DRAWS + 2 * (len(position) + size)
+        nudges = _NUDGE * sds * self.rng.standard_normal((count, len(position)))
+        nudges[:, population.centred] = 0
+        around = self.space.constants(position + nudges)
+        for reach in _REACHES:
+            positions = scattered(np.tile(centres, (count, 1, 1)), reach * roots, self.rng)
+            population = with_sites(population, self.approximations, self.space, around, positions)
             roots = roots_of(population, constants[0])
         return replace(self.marginal, population=population)
 

@@ -1,4 +1,8 @@
-"""A Gaussian site for each series, from differences of its approximate likelihood."""
+"""A Gaussian site for each series, by regressing its approximate likelihood's gradient on draws.
+
+Where the likelihood is Gaussian that is exact. Where it is not, the site gives the series'
+posterior about the right mean and covariance, over the values that the shared parameters take.
+"""
 
 from dataclasses import replace
 
@@ -8,12 +12,13 @@ from pmmh.filtering.approximations import Approximations
 from pmmh.sampling.population import FROM_POSITIONS, FROM_SCORES, Population, Sites, is_positive
 from pmmh.sampling.space import Space
 
-_REACH = 1.5  # sds of a series' posterior, over which its likelihood's shape is taken
-_NUDGE = 0.3  # sds of a shared parameter. Further might leave a ridge that the series follows
-_CLIFF = 100.0  # log units under the centre, at which a likelihood counts as no lower
+_PROBE = 0.1  # the finite differences' step, in sds
+_OUTLYING = 5.0  # times the usual reach of a gradient, past which its draw is left out
 _HIGHEST = 12.0  # log units by which a site's peak may lie above its centre
-_FLAT = 0.02  # a curvature, in the posterior's units, whose changes are not worth following
-_MOST_SHARPENING = 1.5  # of a site's log, for one sd of a shared parameter
+_FLAT = 0.05  # a curvature, in the posterior's units, whose changes are not worth following
+_BEYOND = 0.2  # the share by which sharpness is followed past the range of the draws
+_RIDGE = 1e-6  # against regressors that do not vary
+_CAUTION = 3.0  # times the noise in a coupling that independent draws would have
 
 
 def roots_of(population: Population, constants: np.ndarray) -> np.ndarray:
@@ -24,79 +29,111 @@ def roots_of(population: Population, constants: np.ndarray) -> np.ndarray:
     return np.moveaxis(positions[1:] - positions[0], 0, 2)
 
 
+def scattered(positions: np.ndarray, roots: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """`positions` (draw, series, parameter), with normal errors that have these roots."""
+    return positions + np.einsum("sij,ksj->ksi", roots, rng.standard_normal(positions.shape))
+
+
 def with_sites(
     population: Population,
     approximations: Approximations,
     space: Space,
-    position: np.ndarray,
-    sds: np.ndarray,
-    centres: np.ndarray,
-    roots: np.ndarray,
+    constants: np.ndarray,
+    positions: np.ndarray,
 ) -> Population:
-    """Fitted around a shared `position` with these `sds`, and the series' `centres` and `roots`."""
-    (count, size), shared = centres.shape, len(position)
-    felt = np.setdiff1d(np.arange(shared), population.centred)
-    nudges = (_NUDGE * np.diag(sds))[felt]
-    points = space.constants(position + np.vstack([np.zeros(shared), nudges, -nudges]))
-    roots = np.nan_to_num(roots, posinf=0, neginf=0)
-    roots = roots + 1e-9 * (1e-9 + np.abs(centres))[..., None] * np.eye(size)
+    """Fitted to draws: rows of `constants`, and `positions` (draw, series, parameter)."""
+    positions = np.nan_to_num(positions, posinf=0, neginf=0)
+    centres = positions.mean(axis=0)
+    sds = np.maximum(positions.std(axis=0), 1e-9 * (1e-9 + np.abs(centres)))
 
-    def differences(constants: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes and the curvatures (series, direction), in the units of the roots."""
-        steps = _REACH * np.vstack([np.zeros(size), directions, -directions])
-        rows = np.tile(constants, (len(steps), 1))
-        positions = centres + np.einsum("sij,kj->ksi", roots, steps)
-        values = population.place(FROM_POSITIONS, rows, positions).values
-        heights = approximations.log_likelihoods(rows, values)
-        with np.errstate(invalid="ignore"):
-            rises = np.where(np.isfinite(heights[0]), heights[1:] - heights[0], 0.0)
-        ahead, behind = np.split(np.clip(rises, -_CLIFF, _CLIFF).T, 2, axis=1)
-        return (ahead - behind) / (2 * _REACH), -(ahead + behind) / _REACH**2
+    def heights(step: np.ndarray) -> np.ndarray:
+        values = population.place(FROM_POSITIONS, constants, positions + step * sds).values
+        return approximations.log_likelihoods(constants, values).T
 
-    axes, (i, j) = np.eye(size), np.tril_indices(size, -1)
-    slopes, bends = np.stack([differences(point, axes) for point in points], axis=1)
-    curvatures = bends[0][..., None] * axes
-    across = differences(points[0], (axes[i] + axes[j]) / np.sqrt(2))[1]
-    curvatures[:, i, j] = curvatures[:, j, i] = across - (bends[0][:, i] + bends[0][:, j]) / 2
-    curvatures = _with_a_peak(curvatures, slopes[0])
+    steps, here = _PROBE * np.eye(centres.shape[1]), heights(np.zeros(1))[..., None]
+    ahead, behind = (np.stack([heights(sign * x) for x in steps], axis=2) for sign in (1, -1))
+    with np.errstate(invalid="ignore"):  # these are (series, draw, parameter), in units of the sds
+        gradients, bends = (ahead - behind) / (2 * _PROBE), (2 * here - ahead - behind) / _PROBE**2
+    is_used = _is_ordinary(gradients) & np.isfinite(here)
 
-    origins, offsets, spans = _regressors(space, points, felt)
-    ups, downs = np.split(1 + np.arange(2 * len(felt)), 2)
-    sizes = np.log(np.maximum(bends.sum(axis=2), 0) + _FLAT)
-    limit = 2 * _NUDGE * _MOST_SHARPENING
-    sharpenings, couplings = np.zeros((count, shared)), np.zeros((count, size, shared))
-    sharpenings[:, felt] = np.clip(sizes[ups] - sizes[downs], -limit, limit).T / spans
-    couplings[..., felt] = np.moveaxis(slopes[ups] - slopes[downs], 0, 2) / spans
-    couplings -= slopes[0][..., None] * sharpenings[:, None]
-
-    inverses = np.linalg.pinv(roots, rcond=0)
-    back = inverses.swapaxes(1, 2)
-    gradients = (back @ slopes[0][..., None])[..., 0]
-    parts = centres, gradients, back @ curvatures @ inverses, back @ couplings, sharpenings
-    sites = Sites._make([*(np.nan_to_num(x, posinf=0, neginf=0) for x in parts), origins, offsets])
-    return replace(population, sites=sites)
+    x, origins, offsets, units = _regressors(space, constants)
+    sharpness, lines, ends, parabolas = _sharpness(x, np.where(is_used, bends, 0.0))
+    gradients = np.where(is_used, gradients, 0.0) / sharpness
+    u = sharpness * ((positions - centres) / sds).swapaxes(0, 1)
+    terms = is_used * np.column_stack([np.ones(len(x)), x])
+    slopes = _regression(np.concatenate([is_used * u, terms], axis=2), gradients)[0]
+    curvatures = _with_a_peak(-slopes[:, : u.shape[2]], slopes[:, u.shape[2]], u)
+    rest, variances = _regression(terms, gradients + is_used * u @ curvatures)
+    rest, variances = rest / sds[:, None], variances / sds[:, None] ** 2
+    couplings = _shrunk(rest[:, 1:], variances[:, 1:]).swapaxes(1, 2) / units
+    parts = centres, rest[:, 0], curvatures / (sds[:, None] * sds[..., None]), couplings
+    return replace(
+        population, sites=Sites._make([*parts, origins, offsets, lines / units, ends, parabolas])
+    )
 
 
-def _with_a_peak(curvatures: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _is_ordinary(gradients: np.ndarray) -> np.ndarray:
+    gradients = np.clip(np.nan_to_num(gradients, nan=1e100), -1e100, 1e100)
+    distances = np.abs(gradients - np.median(gradients, axis=1, keepdims=True))
+    reach = _OUTLYING * np.quantile(distances, 0.8, axis=1, keepdims=True) + 1
+    return ((distances < reach) & (np.abs(gradients) < 1e100)).all(axis=2, keepdims=True)
+
+
+def _regression(terms: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each series: the slopes (term, value), and their variances."""
+    across, (draws, count) = terms.swapaxes(1, 2), terms.shape[1:]
+    inverses = np.linalg.inv(across @ terms + _RIDGE * np.eye(count))
+    slopes = inverses @ across @ values
+    scatter = ((values - terms @ slopes) ** 2).sum(axis=1) / max(draws - count, 1)
+    return slopes, np.einsum("sii,sj->sij", inverses, scatter)
+
+
+def _shrunk(couplings: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Towards the usual one, since their errors add up over the series."""
+    usual = np.median(couplings, axis=0)
+    excess = ((couplings - usual) ** 2 / (_CAUTION * variances + 1e-100)).mean(
+        axis=1, keepdims=True
+    )
+    return usual + (couplings - usual) * (1 - 1 / np.maximum(excess, 1))
+
+
+def _sharpness(x: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, ...]:
+    """D at each draw, and its terms in `Sites`. `bends` are (series, draw, parameter)."""
+    reach = 2 * np.quantile(np.abs(bends), 0.9, axis=1, keepdims=True)
+    bends = np.clip(bends, -reach, reach)
+    usual = np.abs(bends.mean(axis=1, keepdims=True)) + _FLAT
+    ratios = (bends / usual).mean(axis=0)
+    logs = np.log(np.maximum(ratios, 0) + _FLAT) / 2
+    logs -= logs.mean(axis=0)
+    lines = np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ logs).T
+    t = x @ lines.T
+    powers = t.T[..., None] ** np.arange(3)
+    parabolas = _regression(powers, logs.T[..., None])[0]
+    ends = np.quantile(t, [0, 1], axis=0) * (1 + _BEYOND)
+    return np.exp(powers @ parabolas)[..., 0].T, lines, ends, parabolas[..., 0].T
+
+
+def _with_a_peak(curvatures: np.ndarray, slopes: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """A site that rose for ever would send its series far off whenever the population is wide."""
-    values, axes = np.linalg.eigh(curvatures)
-    values = np.maximum(values, np.einsum("si,sij->sj", slopes, axes) ** 2 / (2 * _HIGHEST))
+    covariances = draws.swapaxes(1, 2) @ draws / draws.shape[1]
+    roots = np.linalg.cholesky(covariances + 1e-10 * np.eye(draws.shape[2]))
+    white = roots.swapaxes(1, 2) @ curvatures @ roots
+    values, axes = np.linalg.eigh((white + white.swapaxes(1, 2)) / 2)
+    values = np.maximum(values, (slopes[:, None] @ roots @ axes)[:, 0] ** 2 / (2 * _HIGHEST))
+    axes = np.linalg.solve(roots.swapaxes(1, 2), axes)
     return axes * values[:, None] @ axes.swapaxes(1, 2)
 
 
-def _regressors(
-    space: Space, points: np.ndarray, felt: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Their origins and offsets, and their changes between the nudged points.
+def _regressors(space: Space, constants: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Those of `Sites` over their sds, with their origins, their offsets, and those sds.
 
     An offset of half an sd keeps a parameter that may be near zero from a long tail in its log.
     """
-    values, each = points[:, : len(space.priors)], np.arange(len(felt))
-    up, down = (1 + each, felt), (1 + len(felt) + each, felt)
-    offsets = np.ones(values.shape[1])
-    offsets[felt] = np.abs(values[up] - values[down]) / (4 * _NUDGE)
+    values = constants[:, : len(space.priors)]
+    offsets = values.std(axis=0) / 2
     with np.errstate(all="ignore"):
         x = np.where(
             list(map(is_positive, space.priors.values())), np.log(values + offsets), values
         )
-    return x[0], offsets, np.where(x[up] == x[down], np.inf, x[up] - x[down])
+    units = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    return (x - x.mean(axis=0)) / units, x.mean(axis=0), offsets, units

@@ -22,13 +22,14 @@ from pmmh.tuning.options import Options
 from pmmh.tuning.panel.adaptation import PanelAdaptation, first_moves, refitted_moves
 from pmmh.tuning.panel.filters import Pairs, PanelTuner
 from pmmh.tuning.panel.initialisation import PanelInitialisation, revived
-from pmmh.tuning.panel.sites import roots_of, with_sites
+from pmmh.tuning.panel.sites import roots_of, scattered, with_sites
 from pmmh.tuning.review import IMMOBILE
 from pmmh.tuning.warmup import WarmUp
 from pmmh.tuning.windows import WarmChains, Windows
 
 _PAIRS = 12  # in a pilot, with one more for each shared parameter
-_MOST_DRAWS = 400  # that the series' shapes are fitted to
+_MOST_DRAWS = 300  # that the series' shapes are fitted to
+_BLUR = 0.2  # sds that are added to them, so that even a series which has stuck gets a site
 _REVIEWS = (2, 4)  # the windows after which the filters are tried again, as after all later ones
 
 
@@ -39,6 +40,7 @@ def warm_up_for(system: System, data: Data, options: Options, *more: Any) -> Win
 class PanelWarmUp(Windows):
     members: Members
     adaptation: PanelAdaptation | None  # of the shared moves, if anything is shared
+    _LEARNT = ((3, 25), *Windows._LEARNT)  # the sites do most of the work, and need few draws
     _OWN = (*Windows._OWN, "variances", "noise", "rivals")
 
     def _begin(self, system: System, panel: Any, threads: Executor | None) -> None:
@@ -118,10 +120,12 @@ class PanelWarmUp(Windows):
         if self.adaptation:
             shared = latest[..., :end], pooled[..., :end]
             adaptation = self.adaptation.updated(sampler, *shared, self.tried, self.noise, rng)
-            self.adaptation = adaptation.with_angle(latest[..., :POSITION].sum(axis=(0, 1)))
+            self.adaptation = adaptation.with_angle(
+                sampler, latest[..., :POSITION].sum(axis=(0, 1))
+            )
         settled = pooled if self.window > 1 else latest[:, latest.shape[1] // 2 :]
         records = np.concatenate(settled[:, :: settled[..., 0].size // _MOST_DRAWS + 1])
-        self._fit_sites(sampler, records)
+        self._fit_sites(sampler, records, rng)
         members = self.members
         scores = members.placed(self.space, records).scores
         rates, tries = (
@@ -135,14 +139,14 @@ class PanelWarmUp(Windows):
             few = rng.choice(len(records), self._pairs)
             self._review(sampler, sampler.positions(records[few]), scores[few], rng)
 
-    def _fit_sites(self, sampler: Sampler, records: np.ndarray) -> None:
+    def _fit_sites(self, sampler: Sampler, records: np.ndarray, rng: np.random.Generator) -> None:
         members, shared = self.members, sampler.positions(records)
-        if members.population.shape[1]:
-            position, sds = np.median(shared, axis=0), shared.std(axis=0)
-            centres = np.median(members.placed(self.space, records).positions, axis=0)
-            roots = roots_of(members.population, self.space.constants(position[None])[0])
-            around = position, sds, centres, roots
-            population = with_sites(members.population, self.approximations, self.space, *around)
+        size = members.population.shape[1]
+        if size and len(records) > 4 * (size + shared.shape[1]):
+            constants = self.space.constants(shared)
+            roots = _BLUR * roots_of(members.population, np.median(constants, axis=0))
+            draws = constants, scattered(members.placed(self.space, records).positions, roots, rng)
+            population = with_sites(members.population, self.approximations, self.space, *draws)
             self.members = replace(members, population=population)
 
     def _review(
