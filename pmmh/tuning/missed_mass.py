@@ -21,9 +21,7 @@ CONTROL_WORK = 2e8  # for a first look
 _RUNS = 12  # in a first look, and five times as many in a second
 _SUSPECT, _CERTAIN = 1.0, 3.5  # standard errors, for a second look and for a verdict
 _NEGLIGIBLE = 0.02  # share of the likelihood
-_BY_LUCK = (
-    1000  # an unbiased estimate is this many times too large with at most that small a chance
-)
+BY_LUCK = 1000  # an unbiased estimate is this many times too large with at most that small a chance
 _SHARP = -1.0  # a control whose median gap is above this could have told
 
 
@@ -57,7 +55,7 @@ def sharper_control(
             gaps = gaps_to(control, 5 * runs)
             if _standard_score(gaps) > _CERTAIN:
                 return name
-        if trial.variance < USABLE and log_mean(gaps) > np.log(_BY_LUCK):
+        if trial.variance < USABLE and log_mean(gaps) > np.log(BY_LUCK):
             return name
         if np.median(gaps) > _SHARP:
             break

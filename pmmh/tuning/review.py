@@ -17,9 +17,10 @@ from pmmh.sampling.workspace import INDEPENDENT, LOG_LIKELIHOOD, LOG_PRIOR, POSI
 from pmmh.tuning import parallel
 from pmmh.tuning.mixing import autocorrelation_time, longest_stay, usual_time
 from pmmh.tuning.options import Options, OverBudget
-from pmmh.tuning.pilots import Trial, best_refined, correlation_of, measure, size
+from pmmh.tuning.pilots import USABLE, Trial, best_refined, correlation_of, measure, size
 from pmmh.tuning.second_look import refinements_needed
 from pmmh.tuning.selection import Selection
+from pmmh.tuning.shortfall import shortfall_over
 
 IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
 _LONG_STAY = 25  # draws at one point, which are worth a look
@@ -157,7 +158,15 @@ class Tuner:
         return found if found.price * needed < trial.price and not found.heavy_tailed else trial
 
     def warn_if_immobile(self, trial: Trial) -> None:
-        """Say so now, rather than after a long run."""
+        """Say so now, rather than after a long run.
+
+        The diagnosis may not see it, since chains leave a place where their proposal fails.
+        """
+        if self.options.bridge and not self.options.give_up and trial.felt_variance > USABLE:
+            points = self.space.pilot_points(self.draws, np.random.default_rng(0))
+            if message := shortfall_over(self.problem, trial.estimator, points):
+                warnings.warn(f"The posterior may come out wrong. {message}", stacklevel=2)
+                return
         if trial.felt_variance <= IMMOBILE or self.options.particles:
             return
         culprit = noisiest_observation(self.problem, trial.estimator, self._points()[0], self.rng)
