@@ -7,7 +7,7 @@ constant beyond them. The *stretch* is the log of the product of the derivatives
 
 A position is the log or logit of a bounded parameter, which would draw a ridge that meets the bound
 out into a long, bent tail. There the function gives the parameter itself, between *walls*, and a
-score beyond a wall has no position.
+score beyond a wall has no position. Or it gives the parameter's log, with the upper wall alone.
 """
 
 import math
@@ -18,6 +18,7 @@ import numpy as np
 from pmmh.compiler.native import entry_point, native
 
 FIRST_KNOT, KNOTS = -3.0, 7  # they are one apart
+LOG_OF_SHARE = 3  # in `walls`: the function is the log of the share whose logit is the position
 
 
 class Warp(NamedTuple):
@@ -62,7 +63,10 @@ def to_position(warp: Warp, point: np.ndarray) -> float:
         inside = min(max(past, 0.0), 1.0)
         slope = low + (warp.slopes[i, k + 1] - low) * inside
         value = warp.values[i, k] + inside * (low + slope) / 2 + (past - inside) * slope
-        if warp.walls[i]:
+        if warp.walls[i] == LOG_OF_SHARE:
+            room = -math.expm1(value)
+            value, slope = value - math.log(room) if room > 0 else np.nan, slope / room
+        elif warp.walls[i]:
             room = 1 - value if warp.walls[i] == 2 else 1.0
             is_inside = value > 0 and room > 0
             value, slope = math.log(value / room) if is_inside else np.nan, slope / (value * room)
@@ -76,7 +80,10 @@ def to_scores(warp: Warp, point: np.ndarray) -> float:
     """Turn a position into scores, in place, and return the stretch."""
     stretch = 0.0
     for i in range(len(point)):
-        if warp.walls[i]:
+        if warp.walls[i] == LOG_OF_SHARE:
+            stretch += np.logaddexp(0.0, point[i])
+            point[i] = -np.logaddexp(0.0, -point[i])
+        elif warp.walls[i]:
             log_room = -np.logaddexp(0.0, point[i]) if warp.walls[i] == 2 else 0.0
             stretch -= point[i] + 2 * log_room
             point[i] = math.exp(point[i] + log_room)

@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.special import ndtri
 
-from pmmh.sampling.mixture import Gaussian
-from pmmh.sampling.warp import KNOTS, Warp
+from pmmh.sampling.mixture import Gaussian, moments, root_of
+from pmmh.sampling.warp import KNOTS, LOG_OF_SHARE, Warp
 
 _FREEDOM = 8.0  # twice the numbers that a bend adds, since effective draws are overestimated
 _STIFFNESS = 0.1  # in draws: the weight against a bend in the slopes
 _NEAR = 3.5  # sds from the mean, within which a wall is worth having
+_LOWEST, _CLEAR = 0.01, 0.1  # draws keep clear of zero if this quantile is this share of the median
 
 
 def fit_warp(draws: np.ndarray, effective: float, walls: np.ndarray) -> Warp:
@@ -17,15 +18,31 @@ def fit_warp(draws: np.ndarray, effective: float, walls: np.ndarray) -> Warp:
     `walls` are those that the priors allow. One is used if the draws come near it: they cannot
     tell whether it is needed, since without it they seldom reach the tail that it would cut off.
     """
-    unit = Warp.through(np.zeros(len(walls)), np.ones(len(walls)), walls)
-    natural = unit.scores(draws)[0]
+    natural = _between(walls, draws)[0]
     mean = natural.mean(axis=0)
     gaps = np.minimum(mean, np.where(walls == 2, 1 - mean, np.inf))
     walls = walls * (gaps < _NEAR * natural.std(axis=0))
-    options = _straight_and_bent(np.where(walls, natural, draws), walls, effective)
+    # Where the data fix a product, its ridge is straight in logs. No bend could make up for that,
+    # since a factor's lower tail is short. Logs are open to those that keep clear of zero.
+    low, middle = np.quantile(natural, [_LOWEST, 0.5], axis=0)
+    logs = np.where(low > _CLEAR * middle, np.where(walls == 2, LOG_OF_SHARE, 0), walls)
+    walls = min(walls, logs, key=lambda each: _loss_unbent(each, draws))
+    options = _straight_and_bent(_between(walls, draws)[0], walls, effective)
     penalties = np.outer([0, 1], np.full(len(walls), _FREEDOM / effective))
     choices = _best_choices(draws, options, penalties), np.arange(len(walls))
     return Warp(*(np.array(tables)[choices] for tables in zip(*options, strict=True)))
+
+
+def _between(walls: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values that a warp with these walls bends, and the stretch at each draw."""
+    values, stretches = Warp.through(np.zeros(len(walls)), np.ones(len(walls)), walls).scores(draws)
+    return np.where(walls, values, draws), stretches
+
+
+def _loss_unbent(walls: np.ndarray, draws: np.ndarray) -> float:
+    """Of one Gaussian. Bends are left out: they straighten a ridge only where there are draws."""
+    values, stretches = _between(walls, draws)
+    return float(np.log(root_of(moments(values).covariance).diagonal()).sum() + stretches.mean())
 
 
 def _straight_and_bent(values: np.ndarray, walls: np.ndarray, effective: float) -> list[Warp]:

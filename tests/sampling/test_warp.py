@@ -2,14 +2,18 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pmmh.sampling.warp import KNOTS, Warp
+from pmmh.sampling.warp import KNOTS, LOG_OF_SHARE, Warp
 from pmmh.tuning.warping import fit_warp
 
 
-@pytest.mark.parametrize("walls", [0, 1, 2])
+@pytest.mark.parametrize("walls", [0, 1, 2, LOG_OF_SHARE])
 def test_the_stretch_is_the_log_of_the_derivative_both_ways(walls):
     slopes = np.random.default_rng(0).uniform(0.02, 0.1, (1, KNOTS))
-    warp, scores = Warp.through(np.array([0.5]), slopes, walls), np.linspace(-4.5, 4.5, 50)[:, None]
+    median = -0.5 if walls == LOG_OF_SHARE else 0.5
+    warp, scores = (
+        Warp.through(np.array([median]), slopes, walls),
+        np.linspace(-4.5, 4.5, 50)[:, None],
+    )
     positions, stretches = warp.positions(scores)
     rises = warp.positions(scores + 1e-6)[0] - warp.positions(scores - 1e-6)[0]
     np.testing.assert_allclose(np.exp(stretches), rises[:, 0] / 2e-6, rtol=1e-5)
@@ -40,3 +44,20 @@ def test_a_fitted_warp_does_not_squeeze_a_tail_that_the_draws_have_yet_to_reach(
     draws = stats.truncnorm.rvs(-5, 1, size=(2000, 1), random_state=0)
     scores = fit_warp(draws, 500, np.zeros(1, dtype=int)).scores(np.array([[2.5]]))[0]
     assert scores.item() < 4
+
+
+@pytest.mark.parametrize("is_product", [True, False])
+def test_a_fitted_warp_keeps_a_ridge_straight_beyond_the_draws(is_product):
+    """Two shares, of which the data fix the product or the sum."""
+
+    def ridge(first, noise=0.0):
+        second = (0.05 / first if is_product else 0.8 - first) * np.exp(noise)
+        return special.logit(np.column_stack([first, second]))
+
+    rng = np.random.default_rng(0)
+    draws = ridge(rng.uniform(0.15, 0.6, 2000), 0.02 * rng.standard_normal(2000))
+    warp = fit_warp(draws, 500, np.full(2, 2))
+    scores, beyond = warp.scores(draws)[0], warp.scores(ridge(np.array([0.75])))[0][0]
+    line = np.polyfit(*scores.T, 1)
+    width = np.std(scores[:, 1] - np.polyval(line, scores[:, 0]))
+    assert abs(beyond[1] - np.polyval(line, beyond[0])) < 3 * width
