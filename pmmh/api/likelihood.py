@@ -20,6 +20,7 @@ from pmmh.filtering.estimator import Estimator, check_memory
 from pmmh.filtering.explanations import explain_failure, unstable_steps
 from pmmh.filtering.problem import Problem
 from pmmh.model import Model, check_parameters, check_series_parameters, system_of
+from pmmh.tuning.shortfall import shortfall_of
 
 _VARIANCE = 0.1  # of each result
 _MOST_WORK = 1e9  # for each series, in one result
@@ -102,13 +103,17 @@ def log_likelihood(
     doubts = {label: doubts_near(x.conditional.problem, x.centre) for label, x in doubted.items()}
     warn_of(merged_doubts(doubts.items()) if isinstance(data, Panel) else doubts[""])
 
-    totals, trouble = np.zeros(replicates), None
+    totals, trouble, shortfall = np.zeros(replicates), None, None
     for each in integrals:
         estimates = each.estimate(np.repeat(shared, replicates, axis=0), rng)
         totals += estimates
         if estimates.max() == -np.inf:
             trouble = _why_impossible(each)
             break
+        if bridge and not shortfall and each in doubted.values():
+            of_filters = None if each.size else estimates
+            problem = each.conditional.problem
+            shortfall = shortfall_of(problem, each.filter_alone, each.centre, of_filters)
     else:
         unstable = (
             unstable_steps(each.conditional.problem, each.centre) for each in doubted.values()
@@ -116,6 +121,8 @@ def log_likelihood(
         trouble = next(filter(None, unstable), None)
     if trouble:
         warnings.warn(trouble, stacklevel=2)
+    elif shortfall:
+        warnings.warn(shortfall, FitWarning, stacklevel=2)
     elif variances.sum() > NOISY:
         warnings.warn(name_noisiest(labels, variances), FitWarning, stacklevel=2)
     return totals

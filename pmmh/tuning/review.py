@@ -20,7 +20,7 @@ from pmmh.tuning.options import Options, OverBudget
 from pmmh.tuning.pilots import USABLE, Trial, best_refined, correlation_of, measure, size
 from pmmh.tuning.second_look import refinements_needed
 from pmmh.tuning.selection import Selection
-from pmmh.tuning.shortfall import shortfall_over
+from pmmh.tuning.shortfall import warn_of_shortfall
 
 IMMOBILE = 25  # the log-likelihood variance at which a chain hardly moves
 _LONG_STAY = 25  # draws at one point, which are worth a look
@@ -158,14 +158,10 @@ class Tuner:
         return found if found.price * needed < trial.price and not found.heavy_tailed else trial
 
     def warn_if_immobile(self, trial: Trial) -> None:
-        """Say so now, rather than after a long run.
-
-        The diagnosis may not see it, since chains leave a place where their proposal fails.
-        """
+        """Say so now, rather than after a long run."""
         if self.options.bridge and not self.options.give_up and trial.felt_variance > USABLE:
             points = self.space.pilot_points(self.draws, np.random.default_rng(0))
-            if message := shortfall_over(self.problem, trial.estimator, points):
-                warnings.warn(f"The posterior may come out wrong. {message}", stacklevel=2)
+            if warn_of_shortfall(self.problem, trial.estimator, points):
                 return
         if trial.felt_variance <= IMMOBILE or self.options.particles:
             return

@@ -5,6 +5,7 @@ drift turns between rows, makes up its mean with weights so rare that no run see
 estimates then agree fairly well with each other, and only another's level shows the loss.
 """
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,32 +15,38 @@ from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator
 from pmmh.filtering.problem import Problem
 from pmmh.tuning.missed_mass import BY_LUCK
-from pmmh.tuning.pilots import USABLE, log_mean, variances_of
+from pmmh.tuning.pilots import log_mean, variances_of
 
 _RUNS, _POINTS = 4, 5
 _CONTROL_PARTICLES = 64
+_QUIET = 1.0  # the variance up to which estimates are spared the control
 _GLANCE = 3e6  # work for each run that only shows the noise: about a millisecond
 
 
-def shortfall_over(problem: Problem, estimator: Estimator, points: np.ndarray) -> str | None:
-    """What to tell the user, if the estimator falls short at most of these rows of constants."""
+def warn_of_shortfall(problem: Problem, estimator: Estimator, points: np.ndarray) -> bool:
+    """Before a run, if the estimator falls short at most of these rows of constants.
+
+    The diagnosis would not see it, since chains leave a place where their proposal fails.
+    """
     points = points[:_POINTS]
-    return _shortfall(problem, estimator, points, _levels(estimator, points))
+    if message := _shortfall(problem, estimator, points, _levels(estimator, points)):
+        warnings.warn(f"The posterior may come out wrong. {message}", stacklevel=2)
+    return bool(message)
 
 
 def shortfall_of(
-    problem: Problem, estimator: Estimator, constants: np.ndarray, estimates: np.ndarray
+    problem: Problem, estimator: Estimator, constants: np.ndarray, estimates: np.ndarray | None
 ) -> str | None:
-    """The same for the mean of a bridge's `estimates`. Quiet ones are spared the control."""
+    """What to say if the mean of a bridge's `estimates`, or of a few new ones, falls short."""
     if estimator.program.name == "fs":  # it steers nowhere, and is as noisy as it looks
         return None
-    runs = estimates
-    if len(runs) < _RUNS:
+    if (runs := estimates) is None or len(runs) < _RUNS:
         particles = max(int(estimator.particles * min(_GLANCE / estimator.cost, 1)), LANES)
         runs = _runs(replace(estimator, particles=particles), constants[None])[0]
-    if variances_of(runs[None])[0] <= USABLE / _RUNS:  # so few runs may well show too little
+    if variances_of(runs[None])[0] <= _QUIET:
         return None
-    return _shortfall(problem, estimator, constants[None], log_mean(estimates[None]))
+    level = _levels(estimator, constants[None]) if estimates is None else log_mean(estimates[None])
+    return _shortfall(problem, estimator, constants[None], level)
 
 
 def _runs(estimator: Estimator, points: np.ndarray) -> np.ndarray:

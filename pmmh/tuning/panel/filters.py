@@ -23,6 +23,7 @@ from pmmh.tuning.options import Options, OverBudget
 from pmmh.tuning.pilots import USABLE, Trial, correlation_of, inefficiency
 from pmmh.tuning.review import IMMOBILE
 from pmmh.tuning.selection import Selection
+from pmmh.tuning.shortfall import warn_of_shortfall
 
 _QUIET = 0.5  # a variance at which a first filter needs no rival, and no more particles
 _WORSE = 2.0  # the factor by which a noisier one must have grown, to be chosen again
@@ -106,6 +107,10 @@ class PanelTuner:
         pilots = list(each(choose_one, range(len(self.problems)), rng.spawn(len(self.problems))))
         pilots = pilots if self.options.particles else self._sized(pilots)
         self._check(pilots)
+        worst = int(np.argmax([pilot.variance for pilot in pilots]))
+        is_named = self.options.bridge and not self.options.give_up
+        if is_named and not estimators and pilots[worst].variance > USABLE:
+            warn_of_shortfall(self.problems[worst], pilots[worst].estimator, pairs.of(worst))
         return pilots
 
     @property
