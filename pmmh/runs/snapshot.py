@@ -68,9 +68,9 @@ def snapshot_of(warm: WarmChains) -> Archive:
     arrays = {"reference": estimator.reference, "walk": moves.walk, "shares": moves.shares}
     if members := sampler.members:
         # Each series' other settings are among those chosen.
-        each = [[x.resample_below, x.sort, len(x.reference)] for x in members.estimators]
+        own = [[x.resample_below, x.sort, len(x.reference)] for x in members.estimators]
         references = np.concatenate([x.reference.ravel() for x in members.estimators])
-        parts = np.array(each, dtype=float), references, members.population.sites, members.moves
+        parts = np.array(own, dtype=float), references, members.population.sites, members.moves
         header["members"] = without_arrays(parts, arrays)
     header["dynamics"] = without_arrays(moves.dynamics, arrays)
     header["warp"] = without_arrays(moves.warp, arrays)

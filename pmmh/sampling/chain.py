@@ -182,6 +182,7 @@ def start_sweeping(
         normals = rng.standard_normal(members.windows[True].sum())
     state = ChainState(key, iteration, record, normals)
     f, stream, sweep = _filtering(sampler, state)
+    assert sweep is not None
     estimate_series(sweep, f, _points(sampler.space, 1), _walker(sampler, state), stream)
     return state
 

@@ -140,10 +140,10 @@ class Population:
         count, size = self.shape
         lanes = np.zeros((len(shared), groups_for(count) * LANES, size))
         lanes[:, :count] = given
-        lanes = lanes.reshape(len(shared), groups_for(count), LANES, size).swapaxes(2, 3)
-        results = np.zeros((*lanes.shape[:2], BLOCKS + len(Placed._fields[:-2]) * size, LANES))
-        arrays = (np.array(x, order="C") for x in (shared, self.numbers, self.table, lanes))
-        _place_each(self.kernels[scale].address, *arrays, results)
+        groups = lanes.reshape(len(shared), groups_for(count), LANES, size).swapaxes(2, 3)
+        results = np.zeros((*groups.shape[:2], BLOCKS + (VALUES + 1) * size, LANES))
+        shared, table, groups = (np.array(x, order="C") for x in (shared, self.table, groups))
+        _place_each(self.kernels[scale].address, shared, self.numbers, table, groups, results)
         results = from_lanes(results, count)
         blocks = (results[..., BLOCKS + k * size : BLOCKS + (k + 1) * size] for k in range(4))
         return Placed._make([*blocks, results[..., LOG_DENSITY], results[..., LOG_JACOBIAN]])

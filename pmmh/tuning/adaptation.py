@@ -60,8 +60,8 @@ class Adaptation:
     def restored(cls, state: dict[str, Any]) -> Self:
         """From its fields as plain lists and arrays."""
         modes = [[Gaussian(*part) for part in parts] for parts in state["modes"]]
-        parts = {"modes": modes, "warp": Warp(*state["warp"]), "screen": Screen(*state["screen"])}
-        return cls(**state | parts)
+        warp, screen = Warp(*state["warp"]), Screen(*state["screen"])
+        return replace(cls(**state), modes=modes, warp=warp, screen=screen)
 
     @classmethod
     def from_modes(cls, move: str, modes: list[Mode]) -> Self:

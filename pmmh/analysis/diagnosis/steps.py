@@ -79,7 +79,8 @@ def _finer(fitted: Fitted) -> Problem:
 
 def _shifts_of_several(members: list[Fitted]) -> dict[str, float]:
     """By the approximate likelihood, and in normal scores. A move within its own error is 0."""
-    shared, total, shifts = len(members[0].system.shared), 0.0, {}
+    first, shifts = members[0], {"": 0.0}
+    shared, total = len(first.system.shared), np.zeros(first.natural[..., 0].size)
     for each in members:
         if not len(each.problem.schedule.steps):
             continue
@@ -90,13 +91,7 @@ def _shifts_of_several(members: list[Fitted]) -> dict[str, float]:
             total += np.where(np.abs(differences) < _BROKEN, differences, np.median(differences))
         names = [f"{name} of the series {a_few([str(each.label)])}" for name in each.names[shared:]]
         shifts |= _beyond_chance(names, each.natural[..., shared:], differences)
-    first = members[0]
-    total += np.zeros(first.natural[..., 0].size)
-    return (
-        {"": 0.0}
-        | shifts
-        | _beyond_chance(first.names[:shared], first.natural[..., :shared], total)
-    )
+    return shifts | _beyond_chance(first.names[:shared], first.natural[..., :shared], total)
 
 
 def _beyond_chance(
