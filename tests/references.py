@@ -39,6 +39,11 @@ def assert_unbiased(log_estimates, log_likelihood, max_standard_error=0.02, *, k
     assert_mean(ratios, 1.0, 4, max_standard_error, known_to=known_to)
 
 
+def batch_means(values):
+    """Of (chain, draw, ...): long enough to count as independent."""
+    return values.reshape(40, -1, *values.shape[2:]).mean(axis=1)
+
+
 def euler_steps(start, end, dt):
     """The (time, length) of each of the equal steps, none over ``dt``, from start to end."""
     count = math.ceil((end - start) / dt - 1e-9)

@@ -21,6 +21,9 @@ from pmmh.sampling.workspace import Points, evaluate_priors
 
 PROBE = 1e-4  # the finite differences' step, in posterior sds
 JITTER = 0.3  # each trajectory's steps are up to this share shorter or longer, to avoid resonance
+# A posterior that needs many steps is bent, and has narrow places that need shorter ones still. For
+# each step after the second, this share of the trajectories is shortened, by up to this factor.
+_SHORTENED, _SHORTEST = 1 / 32, 0.1
 
 
 class Dynamics(NamedTuple):
@@ -49,6 +52,9 @@ def trajectory(
     """
     size, loss = len(scores), 0.0
     angle = dynamics.angle * (1 + JITTER * (2 * uniform - 1))
+    shortened = _SHORTENED * (dynamics.steps - 2)
+    if uniform < shortened:
+        angle *= _SHORTEST ** (uniform / shortened)
     for i in range(size):
         u[i] = scores[i] - dynamics.centre[i]
         for j in range(i):

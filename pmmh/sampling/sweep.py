@@ -42,8 +42,9 @@ from pmmh.sampling.workspace import (
 
 DEGREES = 8  # of freedom, in a series' independent draws
 MOST_REPEATS = 16  # of a series' move, in one sweep
-# The share of moves that draw from the population, and so can reach another mode.
-_FROM_THE_POPULATION = 0.06
+# The share of moves that draw from the population, and of a series' parameters that those change.
+# They can reach another mode, and return from a long tail.
+_FROM_THE_POPULATION, _REDRAWN = 0.06, 0.6
 _CENTRED_TRIES = 3  # for each of the population's parameters
 
 
@@ -87,7 +88,10 @@ def sweep_series(
     for i in range(count):
         most = max(most, s.moves.repeats[i])
     for repeat in range(most):
-        _propose_for_each(s, size > 0 and take_uniform(s.choices) < _FROM_THE_POPULATION)
+        if size > 0 and take_uniform(s.choices) < _FROM_THE_POPULATION:
+            _draw_for_each(s)
+        else:
+            _propose_for_each(s)
         for i in range(count):
             here, there = s.here[i // LANES, :, i % LANES], s.there[0, i // LANES, :, i % LANES]
             log_ratio = s.proposed[i] + there[LOG_DENSITY] - here[LOG_DENSITY]
@@ -161,13 +165,13 @@ def _keep_deviations(s: Sweep, results: np.ndarray, record: np.ndarray) -> None:
 
 
 @native
-def _propose_for_each(s: Sweep, from_the_population: bool) -> None:
+def _propose_for_each(s: Sweep) -> None:
     """Fill `there`, and put each move's own log ratio in `proposed`."""
     size, moves = s.given.shape[1], s.moves
-    first = BLOCKS + (DEVIATIONS if from_the_population else SCORES) * size
     for i in range(len(s.proposed)):
-        old, new = s.here[i // LANES, first:, i % LANES], s.given[i // LANES, :, i % LANES]
-        walks = take_uniform(s.choices) < moves.walking[i] and not from_the_population
+        old = s.here[i // LANES, BLOCKS + SCORES * size :, i % LANES]
+        new = s.given[i // LANES, :, i % LANES]
+        walks = take_uniform(s.choices) < moves.walking[i]
         normals = s.choices.window[take(s.choices, size + DEGREES) :]
         chi_square = before = after = 0.0
         for j in range(size, size + DEGREES):
@@ -176,24 +180,34 @@ def _propose_for_each(s: Sweep, from_the_population: bool) -> None:
         if walks:  # some steps are short, for a posterior that the fitted shape does not suit
             stretch = 3 / math.sqrt(max(size, 1)) * math.exp(-abs(normals[size]))
         for j in range(size):  # whiten the old ones, in the room of the new
-            new[j] = old[j]
-            if not from_the_population:
-                new[j] -= moves.means[i, j]
-                for k in range(j):
-                    new[j] -= moves.roots[i, j, k] * new[k]
-                new[j] /= moves.roots[i, j, j]
+            new[j] = old[j] - moves.means[i, j]
+            for k in range(j):
+                new[j] -= moves.roots[i, j, k] * new[k]
+            new[j] /= moves.roots[i, j, j]
             before += new[j] ** 2
             after += (stretch * normals[j]) ** 2
         for j in range(size):
-            if from_the_population:
-                new[j] = stretch * normals[j]
-            else:
-                new[j] = old[j] if walks else moves.means[i, j]
-                for k in range(j + 1):
-                    new[j] += moves.roots[i, j, k] * stretch * normals[k]
+            new[j] = old[j] if walks else moves.means[i, j]
+            for k in range(j + 1):
+                new[j] += moves.roots[i, j, k] * stretch * normals[k]
         log_ratio = (DEGREES + size) / 2 * math.log((DEGREES + after) / (DEGREES + before))
         s.proposed[i] = 0.0 if walks else log_ratio
-    _place(s, FROM_DEVIATIONS if from_the_population else FROM_SCORES, s.there[0])
+    _place(s, FROM_SCORES, s.there[0])
+
+
+@native
+def _draw_for_each(s: Sweep) -> None:
+    """As `_propose_for_each`: some deviations are drawn anew, from a Cauchy distribution."""
+    size = s.given.shape[1]
+    _hold(s, DEVIATIONS)
+    for i in range(len(s.proposed)):
+        deviations, s.proposed[i] = s.given[i // LANES, :, i % LANES], 0.0
+        for j in range(size):
+            if size == 1 or take_uniform(s.choices) < _REDRAWN:
+                new = math.tan(math.pi * take_uniform(s.choices))
+                s.proposed[i] += math.log((1 + new**2) / (1 + deviations[j] ** 2))
+                deviations[j] = new
+    _place(s, FROM_DEVIATIONS, s.there[0])
 
 
 @native

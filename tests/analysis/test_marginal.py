@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from panels import DRIFTING, POOLED, TUMOURS, drifting, exact
 from references import assert_mean, assert_unbiased
 from scipy import stats
 from scipy.special import logsumexp
@@ -13,50 +14,9 @@ import pmmh
 
 pytestmark = pytest.mark.filterwarnings("error::pmmh.FitWarning")
 
-DRIFTING = pmmh.Model(
-    t0=0,
-    dt=0.5,
-    series="id",
-    states={"x": 0},
-    parameters={"mu": "Normal(0, 2)", "omega": "HalfNormal(1)", "sigma": "LogNormal(-1, 0.5)"},
-    series_parameters={"b": "Normal(mu, omega)"},
-    equations={"dx": "b * dt + sigma * dW"},
-    observations={"y": "Normal(x, sigma)"},
-)
 SHARED = {"mu": 1.0, "omega": 0.7, "sigma": 0.4}
 QUICK = {"chains": 2, "draws": 500, "tune": 300, "cores": 1, "progressbar": False, "seed": 1}
-
-
-def covariance(times, omega, sigma, noise=None):
-    """Of a drifting series' observations, for any batch of parameters."""
-    t, noise = np.asarray(times, dtype=float), sigma if noise is None else noise
-    parts = [(omega, np.outer(t, t)), (sigma, np.minimum.outer(t, t)), (noise, np.eye(len(t)))]
-    return sum(np.multiply.outer(np.square(scale), matrix) for scale, matrix in parts)
-
-
-def log_density(times, y, mu, *scales):
-    matrix = covariance(times, *scales)
-    errors = (np.asarray(y) - np.multiply.outer(mu, np.asarray(times, dtype=float)))[..., None]
-    distance = (errors * (np.linalg.inv(matrix) @ errors)).sum(axis=(-1, -2))
-    return -(distance + np.linalg.slogdet(2 * np.pi * matrix)[1]) / 2
-
-
-def exact(data, *parameters):
-    seen = data.dropna().groupby("id")
-    return sum(log_density(each["time"], each["y"], *parameters) for _, each in seen)
-
-
-def drifting(lengths, mu, omega, sigma, seed=1):
-    rng, tables = np.random.default_rng(seed), []
-    for i, length in enumerate(lengths):
-        t = np.cumsum(rng.uniform(0.5, 1.5, length))
-        y = rng.multivariate_normal(mu * t, covariance(t, omega, sigma), method="cholesky")
-        tables.append(pd.DataFrame({"id": f"s{i}", "time": t, "y": y}))
-    return pd.concat(tables, ignore_index=True)
-
-
 DATA = drifting([5, 1, 8, 3], **SHARED)
-POOLED = DRIFTING.replace(series_parameters={"b": None}, equations={"dx": "mu * dt + sigma * dW"})
 
 
 def test_without_series_parameters_it_is_the_sum_over_the_series(proposal):
@@ -234,21 +194,6 @@ def test_the_evidence_without_series_parameters_matches_quadrature():
 @pytest.mark.slow
 def test_the_tumours_have_their_exact_evidence(reference_data):
     data = pd.read_csv(reference_data("tumours.csv"))
-    model = pmmh.Model(
-        t0=0,
-        series="mouse",
-        states={"x": "log(v0)"},
-        parameters={
-            "beta": "LogNormal(0.7, 0.6)",
-            "spread": "InverseGamma(4, 2)",
-            "gamma": "InverseGamma(5, 7)",
-            "noise": "InverseGamma(2, 1)",
-        },
-        series_parameters={"b": "Normal(beta, spread)"},
-        covariates={"v0": "step"},
-        equations={"dx": "b * dt + gamma * dW"},
-        observations={"volume": "LogNormal(x, noise)"},
-    )
     ends = [(0.3, 20), (0.05, 20), (0.25, 5), (0.05, 0.8)]
     logs = [np.linspace(*np.log(each), 48) for each in ends]
     beta, *scales = grid = np.meshgrid(*map(np.exp, logs), indexing="ij", sparse=True)
@@ -261,5 +206,5 @@ def test_the_tumours_have_their_exact_evidence(reference_data):
     growth = data.assign(id=data["mouse"], y=np.log(data["volume"] / data["v0"]))
     of_logs = logsumexp(total + exact(growth, beta, *scales))
     assert of_logs == pytest.approx(-21.15, abs=0.01)
-    fit = quietly_fitted(model, data, cores=1, progressbar=False, seed=1)
+    fit = quietly_fitted(TUMOURS, data, cores=1, progressbar=False, seed=1)
     assert_evidence(fit, of_logs - np.log(data["volume"]).sum(), 0.02, draws=4000)

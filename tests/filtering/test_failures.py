@@ -140,7 +140,7 @@ def test_limits_refuse_before_any_work(options, message):
 
 
 def test_too_many_paths_are_refused():
-    with pytest.raises(ValueError, match=r"would need .* GB .* fewer particles or paths"):
+    with pytest.raises(ValueError, match=r"would need .* GB .* fewer paths"):
         pmmh.simulate(COUNTED, {"rate": 1}, np.arange(1000), paths=10**7)
     with pytest.raises(ValueError, match=r"would need .* GB .* fewer particles or paths"):
         pmmh.sample_bridges(COUNTED, {"rate": 1}, 1e5, {"level": 1}, proposal="fs", paths=10**5)

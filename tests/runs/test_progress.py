@@ -45,7 +45,7 @@ def test_a_long_run_says_so_early_and_once(seconds_a_piece, warnings, monkeypatc
 
 @pytest.mark.filterwarnings("error::tqdm.TqdmWarning")
 def test_a_run_that_falls_short_goes_on_until_it_is_healthy(monkeypatch, tmp_path):
-    monkeypatch.setattr("pmmh.tuning.warmup.thin_for", lambda *_: 1)
+    monkeypatch.setattr("pmmh.tuning.windows.thin_for", lambda *_: 1)
     monkeypatch.setattr("pmmh.tuning.thinning._TOO_FEW_TO_GO_ON", 0)
     options = {"proposal": "fs", "rho": 0, "tune": 0, "chains": 1, "progressbar": True}
     fit = run(draws=1200, **options)

@@ -5,21 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from references import assert_mean
+from references import assert_mean, batch_means
 from scipy import stats
+from unjudged import sample
 
 import pmmh
 from pmmh.bridges import BUILT_IN
-from pmmh.data import align
 from pmmh.filtering.lanes import LaneEstimator
-from pmmh.model import system_of
-from pmmh.runs.runner import run_sampler
 from pmmh.sampling import transforms
 from pmmh.sampling.mixture import Gaussian
 from pmmh.sampling.screen import Screen
 from pmmh.sampling.warp import KNOTS, Warp
 from pmmh.tuning.adaptation import Adaptation
-from pmmh.tuning.options import check_options
 from pmmh.tuning.review import Tuner
 
 BROWNIAN = pmmh.Model(
@@ -31,17 +28,6 @@ BROWNIAN = pmmh.Model(
     observations={"y": "Normal(x, 0.7)"},
 )
 DATA = pd.DataFrame({"time": [0.5, 1.5, 2, 3, 4], "y": [0.9, 0.4, 1.7, 3.1, 2.6]})
-
-
-def sample(model, data, cores=1, seed=1, **options):
-    """`pmmh.sample` without its verdict on the fit, which would take longer than these chains."""
-    system, options = system_of(model), check_options(seed=seed, **options)
-    return run_sampler(system, align(system, data), options, cores=cores)
-
-
-def batch_means(values):
-    """Of (chain, draw, ...): long enough to count as independent."""
-    return values.reshape(40, -1, *values.shape[2:]).mean(axis=1)
 
 
 def summaries(trend, sigma):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from references import assert_mean
+from references import assert_mean, batch_means
 from scipy import integrate, special, stats
 
 import pmmh
@@ -57,10 +57,6 @@ def levels(a, share, part, mu, tau, wild, size):
         ],
         axis=-1,
     )
-
-
-def batch_means(values):
-    return values.reshape(40, -1, *values.shape[2:]).mean(axis=1)
 
 
 def test_draws_follow_each_prior_given_its_parents():

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from pmmh import limits
 from pmmh.analysis.diagnosis.findings import Finding
@@ -78,7 +78,11 @@ def _finer(fitted: Fitted) -> Problem:
 
 
 def _shifts_of_several(members: list[Fitted]) -> dict[str, float]:
-    """By the approximate likelihood, and in normal scores. A move within its own error is 0."""
+    """By the approximate likelihood, and in normal scores. A move within its own error is 0.
+
+    The shared parameters' moves are summed over the series, each weighted by its own exp(d). A sum
+    of the d themselves would overlook that each series' parameters make up for a part of its own.
+    """
     first, shifts = members[0], {"": 0.0}
     shared, total = len(first.system.shared), np.zeros(first.natural[..., 0].size)
     for each in members:
@@ -87,8 +91,8 @@ def _shifts_of_several(members: list[Fitted]) -> dict[str, float]:
         differences = halving_differences(
             each.problem, _finer(each), np.concatenate(each.constants)
         )
-        if (np.abs(differences) < _BROKEN).mean() > 0.9:
-            total += np.where(np.abs(differences) < _BROKEN, differences, np.median(differences))
+        if (is_sound := np.abs(differences) < _BROKEN).mean() > 0.9:
+            total += len(total) * softmax(np.where(is_sound, differences, np.median(differences)))
         names = [f"{name} of the series {a_few([str(each.label)])}" for name in each.names[shared:]]
         shifts |= _beyond_chance(names, each.natural[..., shared:], differences)
     return shifts | _beyond_chance(first.names[:shared], first.natural[..., :shared], total)

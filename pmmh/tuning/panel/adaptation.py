@@ -20,6 +20,7 @@ _SELDOM = 0.25  # a series' rate of acceptance, under which it walks as often as
 _WALKING = 0.1, 0.5
 _LAGGING = 0.5  # of the usual rate, at which a series' moves begin to be repeated
 _MOST_SHRINKING = 0.2  # of a series' sd, in one window
+_OUTLYING = 6  # times a series' usual error, past which its approximation has broken down
 
 
 class PanelAdaptation(Adaptation):
@@ -63,7 +64,9 @@ class PanelAdaptation(Adaptation):
             np.split(self.warp.scores(positions)[0], 2),
         )
         u = np.linalg.solve(root, (after - before).T).T
-        errors = np.clip(np.nan_to_num(errors, posinf=0, neginf=0), -10, 10).sum(axis=1)
+        errors = np.nan_to_num(errors, posinf=0, neginf=0)
+        reach = _OUTLYING * (np.median(np.abs(errors), axis=0) + 1)
+        errors = np.clip(errors, -reach, reach).sum(axis=1)
         gram = u.T @ u + np.eye(len(root))
         scatter = np.sum((errors - u @ np.linalg.solve(gram, u.T @ errors)) ** 2) / (
             len(u) - len(root)

@@ -4,11 +4,13 @@ Where the likelihood is Gaussian that is exact. Where it is not, the site gives 
 posterior about the right mean and covariance, over the values that the shared parameters take.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from pmmh.filtering.approximations import Approximations
+from pmmh.filtering.estimator import Estimator
 from pmmh.sampling.population import FROM_POSITIONS, FROM_SCORES, Population, Sites, is_positive
 from pmmh.sampling.space import Space
 
@@ -40,20 +42,31 @@ def with_sites(
     space: Space,
     constants: np.ndarray,
     positions: np.ndarray,
+    misled: Mapping[int, Estimator] | None = None,
 ) -> Population:
-    """Fitted to draws: rows of `constants`, and `positions` (draw, series, parameter)."""
+    """Fitted to draws: rows of `constants`, and `positions` (draw, series, parameter).
+
+    Series that their approximations have `misled` get gradients from filters, with normals held.
+    """
     positions = np.nan_to_num(positions, posinf=0, neginf=0)
     centres = positions.mean(axis=0)
     sds = np.maximum(positions.std(axis=0), 1e-9 * (1e-9 + np.abs(centres)))
 
+    filters = misled or {}
+
     def heights(step: np.ndarray) -> np.ndarray:
         values = population.place(FROM_POSITIONS, constants, positions + step * sds).values
-        return approximations.log_likelihoods(constants, values).T
+        found = approximations.log_likelihoods(constants, values).T
+        for i, estimator in filters.items():
+            points = space.filled(constants, values[:, i])
+            found[i] = estimator.estimate(points, np.random.default_rng(i))
+        return found
 
     steps, here = _PROBE * np.eye(centres.shape[1]), heights(np.zeros(1))[..., None]
     ahead, behind = (np.stack([heights(sign * x) for x in steps], axis=2) for sign in (1, -1))
     with np.errstate(invalid="ignore"):  # these are (series, draw, parameter), in units of the sds
         gradients, bends = (ahead - behind) / (2 * _PROBE), (2 * here - ahead - behind) / _PROBE**2
+    bends[list(filters)] = 0.0  # second differences of estimates are only noise
     is_used = _is_ordinary(gradients) & np.isfinite(here)
 
     x, origins, offsets, units = _regressors(space, constants)
@@ -102,7 +115,7 @@ def _sharpness(x: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, ...]:
     reach = 2 * np.quantile(np.abs(bends), 0.9, axis=1, keepdims=True)
     bends = np.clip(bends, -reach, reach)
     usual = np.abs(bends.mean(axis=1, keepdims=True)) + _FLAT
-    ratios = (bends / usual).mean(axis=0)
+    ratios = (bends / usual).sum(axis=0) / np.maximum(bends.any(axis=1).sum(axis=0), 1)
     logs = np.log(np.maximum(ratios, 0) + _FLAT) / 2
     logs -= logs.mean(axis=0)
     lines = np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ logs).T

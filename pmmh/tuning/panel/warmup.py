@@ -30,6 +30,7 @@ from pmmh.tuning.windows import WarmChains, Windows
 _PAIRS = 12  # in a pilot, with one more for each shared parameter
 _MOST_DRAWS = 300  # that the series' shapes are fitted to
 _BLUR = 0.2  # sds that are added to them, so that even a series which has stuck gets a site
+_MISLEADING = 0.5  # the usual error of a series' approximation over a shared move, beyond its noise
 _REVIEWS = (2, 4)  # the windows after which the filters are tried again, as after all later ones
 
 
@@ -41,7 +42,7 @@ class PanelWarmUp(Windows):
     members: Members
     adaptation: PanelAdaptation | None  # of the shared moves, if anything is shared
     _LEARNT = ((3, 25), *Windows._LEARNT)  # the sites do most of the work, and need few draws
-    _OWN = (*Windows._OWN, "variances", "noise", "rivals")
+    _OWN = (*Windows._OWN, "variances", "noise", "rivals", "misled")
 
     def _begin(self, system: System, panel: Any, threads: Executor | None) -> None:
         options, rng = self.options, self._rng()
@@ -59,6 +60,7 @@ class PanelWarmUp(Windows):
         moves = first_moves(start.population, sds)
         self.members = Members((), self.approximations.each, start.population, moves)
         self.variances: list[float] = []
+        self.misled: list[int] = []  # the series whose approximations have proved poor
         self._try_filters(*start.draws(self._pairs), rng)
         self.chains = [Chain(state) for state in start.start_chains(self._sampler())]
         noisy = [
@@ -108,6 +110,9 @@ class PanelWarmUp(Windows):
             with np.errstate(invalid="ignore"):
                 errors = np.array([pilot.changes for pilot in pilots]).T - (after - before)
             self.adaptation = self.adaptation.with_slope(shared, errors)
+            limits = _MISLEADING + 2 * np.sqrt([pilot.of_changes for pilot in pilots])
+            is_off = np.mean(~(np.abs(errors) < limits), axis=0) > 0.5
+            self.misled = sorted({*self.misled, *np.flatnonzero(is_off).tolist()})
 
     def _with_moves(self, moves: Moves) -> Sampler:
         rho, blocks = self.options.rho or 0.0, self.options.blocks
@@ -146,7 +151,10 @@ class PanelWarmUp(Windows):
             constants = self.space.constants(shared)
             roots = _BLUR * roots_of(members.population, np.median(constants, axis=0))
             draws = constants, scattered(members.placed(self.space, records).positions, roots, rng)
-            population = with_sites(members.population, self.approximations, self.space, *draws)
+            misled = {i: members.estimators[i] for i in self.misled}
+            population = with_sites(
+                members.population, self.approximations, self.space, *draws, misled
+            )
             self.members = replace(members, population=population)
 
     def _review(
