@@ -22,6 +22,16 @@ DATA = pd.DataFrame(
         "predator": [70.0, np.nan, 81, 95, 141],
     }
 )
+SEVERAL = {
+    "model": MODEL.replace(
+        series="pond",
+        parameters={"c1": None, "spread": "HalfNormal(0.3)"},
+        series_parameters={"c1": "LogNormal(log(0.5), spread)"},
+    ),
+    "data": pd.concat(
+        [DATA.assign(pond="a"), DATA[1:3].assign(pond="b"), DATA[:1].assign(pond="c")]
+    ),
+}
 SMALL = {"draws": 120, "tune": 60, "chains": 2, "cores": 1, "dt": 0.25, "progressbar": False}
 
 
@@ -32,7 +42,8 @@ def run(model=MODEL, data=DATA, **options):
 def draws_of(fit):
     """All that the chains recorded, as (variable, chain, draw)."""
     groups = fit["posterior"], fit["sample_stats"]
-    return np.array([group[name] for group in groups for name in sorted(group.data_vars)], float)
+    each = [np.atleast_3d(group[name]) for group in groups for name in sorted(group.data_vars)]
+    return np.moveaxis(np.concatenate(each, axis=2, dtype=float), 2, 0)
 
 
 def assert_same_draws(fit, expected):

@@ -34,10 +34,11 @@ def near_anchor(
     anchor: Scalar,
     axis: Axis,
     state: np.ndarray,
+    rounds: int = _ROUNDS,
 ) -> np.ndarray:
     """Move `state` along the axis until the predictor is within about an sd of its anchor."""
     when, is_curved = (row["time"], row["covariates"]), not is_linear(predictor, equations.system)
-    for _ in range(_ROUNDS if is_curved else 1):
+    for _ in range(rounds if is_curved else 1):
         point = equations.at(state, *when)
         value, slope = point.evaluate(predictor), point.gradient(predictor) @ axis.move
         steps = [(anchor - value) / slope]

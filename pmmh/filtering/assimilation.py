@@ -12,13 +12,16 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
+from pmmh.bridges.anchors import near_anchor
 from pmmh.bridges.predictors import (
     has_location,
     is_gaussian,
     locations_of,
     log_density_of,
     predictors_of,
+    uses_states,
 )
 from pmmh.bridges.sites import Axis, Belief, axes_of, off_the_bounds
 from pmmh.bridges.target import Target, linearise, open_side
@@ -59,7 +62,7 @@ def assimilate(
     system = equations.system
     columns = [system.columns.index(name) for name in observation.columns]
     aims = [flag > 0 for flag in row["aim"][columns]]
-    near = belief.mean
+    near = _first_guess(belief, observation, equations, row)
     for _ in range(2):  # the second pass linearises where the first one ended
         state = off_the_bounds(system, near)
         y = linearise(equations, row, state, soft=True).part(columns)
@@ -101,6 +104,22 @@ def assimilate(
         updated = updated.where(side == 0, in_range)
         log_evidence = ops.where(side == 0, log_evidence, log_probability)
     return updated.where(aims[0], belief), ops.where(aims[0], log_evidence, 0.0)
+
+
+def _first_guess(
+    belief: Belief, observation: Observation, equations: Equations, row: Port
+) -> np.ndarray:
+    """Where to linearise. From below a value, an exponential's tangent would overshoot by far."""
+    system = equations.system
+    location, *others = locations_of(observation, system)
+    is_exponential = any(uses_states(x.exp, system) for x in location.atoms(sympy.exp, sympy.Pow))
+    if others or not is_exponential or observation.family == "LogNormal":
+        return belief.mean
+    point = equations.at(belief.mean, row["time"], row["covariates"])
+    value = row["value"][system.columns.index(observation.columns[0])]
+    aim = ops.maximum(value, point.evaluate(location))
+    (axis,) = axes_of([point.gradient(location)], belief.covariance)
+    return near_anchor(equations, row, location, aim, axis, belief.mean, rounds=1)
 
 
 def integrate(

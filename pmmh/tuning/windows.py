@@ -98,6 +98,11 @@ class Windows(ABC):
     @abstractmethod
     def _filter_settings(self, sampler: Sampler) -> dict[str, Any]: ...
 
+    @property
+    def _may_thin(self) -> bool:
+        """Whether the number of iterations for a draw is open, and more of them could help."""
+        return self.options.thin is None
+
     def _state(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in self._OWN}
         return {"own": own, "adaptation": self.adaptation and asdict(self.adaptation)}
@@ -143,7 +148,7 @@ class Windows(ABC):
             self.sampler = self._sampler()
         sampler = replace(self.sampler, thin=self.thin)
         may_return = len(self.lengths) < len(_WINDOWS) - 1 + 2 * _MOST_RETURNS
-        tuning = self._state() if may_return and self.options.thin is None else None
+        tuning = self._state() if may_return and self._may_thin else None
         return WarmChains(sampler, self.chains, self._chosen(sampler), tuning)
 
     def _may_review(self, latest: np.ndarray) -> bool:
@@ -162,7 +167,8 @@ class Windows(ABC):
         # The first window starts far out, and says little of the posterior's spread.
         self.earlier = latest if self.window > 1 else None
         self._adapt(sampler, latest, pooled, tried)
-        if self.options.thin is None:
+        self.thin = self.options.thin or 1
+        if self._may_thin:
             time = sampler.thin * usual_time(watched(sampler, latest))
             # A dearer filter was chosen to mix better. If it does not, the run will be lengthened.
             time /= max(self._sampler().filtering_cost / sampler.filtering_cost, 1)
@@ -185,7 +191,7 @@ class Windows(ABC):
             "leapfrog_steps": sampler.moves.dynamics.steps,
             "screen_passing": sampler.moves.screen.passing,
             "thin": sampler.thin,
-            "open_thinning": self.options.thin is None and not self.options.give_up,
+            "open_thinning": self._may_thin and not self.options.give_up,
             **self._filter_settings(sampler),
             "warm_up_seconds": self.seconds,
         }

@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
 import pytest
-from stopping import DATA, MODEL, SMALL, Tripwire, assert_same_draws, run, use_short_tasks
+from stopping import DATA, MODEL, SEVERAL, SMALL, Tripwire, assert_same_draws, run, use_short_tasks
 
 import pmmh
 from pmmh.cli import main
@@ -81,6 +81,12 @@ def test_workers_give_the_local_draws_with_a_plug_in(executor, local, tmp_path, 
 
 def test_workers_give_the_local_draws_by_default(executor):
     assert_same_draws(run(executor=executor), run())
+
+
+@pytest.mark.parametrize("options", [{}, PLUG_IN], ids=["default", "plug-in"])
+def test_workers_give_the_local_draws_of_several_series(options, executor):
+    local = run(**SEVERAL, **options)
+    assert_same_draws(run(executor=executor, **SEVERAL, **options), local)
 
 
 def test_ctrl_c_leaves_the_executor_fit_for_use(executor, local, tmp_path, monkeypatch):

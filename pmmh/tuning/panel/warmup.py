@@ -63,12 +63,7 @@ class PanelWarmUp(Windows):
         self.misled: list[int] = []  # the series whose approximations have proved poor
         self._try_filters(*start.draws(self._pairs), rng)
         self.chains = [Chain(state) for state in start.start_chains(self._sampler())]
-        noisy = [
-            x
-            for x, variance in zip(panel.labels, self.variances, strict=True)
-            if variance > IMMOBILE
-        ]
-        if noisy and not options.particles:
+        if (noisy := [panel.labels[i] for i in self._hopeless]) and not options.particles:
             warnings.warn(
                 f"The likelihood of the series {a_few(noisy)} is too noisy, with all the particles "
                 "that can be afforded, so the chains will hardly move. The model may not suit it.",
@@ -84,6 +79,15 @@ class PanelWarmUp(Windows):
         problems = restored_problems(system, panel.members, saved.chosen)
         self.tuner, stored = PanelTuner(problems, self.options, threads), saved.tuning or {}
         self.adaptation = stored["adaptation"] and PanelAdaptation.restored(stored["adaptation"])
+
+    @property
+    def _hopeless(self) -> np.ndarray:
+        return np.flatnonzero(np.multiply(self.variances, 1 - self.tuner.rho**2) > IMMOBILE)
+
+    @property
+    def _may_thin(self) -> bool:
+        """A series that will stick whatever is spent is named, and does not lengthen the run."""
+        return super()._may_thin and not len(self._hopeless)
 
     @property
     def _pairs(self) -> int:

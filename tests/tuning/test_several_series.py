@@ -1,0 +1,124 @@
+"""With its defaults, a fit of several series mixes, or names the series that are at fault."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import unjudged
+from panels import DRIFTING, TUMOURS, cells, drawn_summaries, drifting, posterior_means
+from references import assert_mean, batch_means
+
+import pmmh
+from pmmh.tuning.mixing import mixing
+
+pytestmark = pytest.mark.filterwarnings("error::pmmh.FitWarning")
+
+DATA = drifting([5] * 8, 1.0, 0.7, 0.4)
+THEOPHYLLINE = pmmh.Model(
+    t0=0,
+    dt=0.05,
+    series="Subject",
+    states={"gut": "Dose", "C": 0},
+    parameters={
+        "mu_ka": "Normal(0, 1)",
+        "mu_ke": "Normal(-2.5, 1)",
+        "mu_V": "Normal(-1, 1)",
+        **dict.fromkeys(["omega_ka", "omega_ke", "omega_V", "sigma"], "HalfNormal(0.5)"),
+        "noise": "HalfNormal(1)",
+    },
+    series_parameters={name: f"LogNormal(mu_{name}, omega_{name})" for name in ("ka", "ke", "V")},
+    covariates={"Dose": "step"},
+    equations={"dgut": "-ka * gut * dt", "dC": "(ka * gut / V - ke * C) * dt + sigma * dW"},
+    observations={"conc": "Normal(C, noise)"},
+)
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+OU_PANEL = pmmh.load_model(BENCHMARKS / "models" / "ou_panel.toml")
+
+
+def sample(model, data, **options):
+    return pmmh.sample(model, data, **{"seed": 1, "cores": 1, "progressbar": False} | options)
+
+
+def settings_of(fit):
+    return json.loads(fit["posterior"].attrs["pmmh_settings"])
+
+
+def assert_posterior(fit, means, sds):
+    """The references are rounded, or come from chains of their own, and so are known to 0.06 sd."""
+    draws = np.stack([x for x in fit["posterior"].data_vars.values() if x.ndim == 2], axis=-1)
+    size, sds = mixing(draws).bulk, np.array(sds)
+    assert_mean(np.concatenate(draws), means, 4, 0.05 * sds, size=size, known_to=0.06 * sds)
+    np.testing.assert_allclose(draws.std(axis=(0, 1)), sds, rtol=0.15)
+
+
+def test_tumours_have_their_exact_posterior(reference_data):
+    fit = sample(TUMOURS, reference_data("tumours.csv"), draws=4000)
+    assert_posterior(fit, [8.18, 1.70, 1.198, 0.189], [1.46, 1.23, 0.309, 0.046])
+
+
+@pytest.mark.slow
+def test_theophylline_matches_nuts_on_a_kalman_filter(reference_data):
+    assert_posterior(
+        sample(THEOPHYLLINE, reference_data("theophylline.csv")),
+        [0.403, -2.446, -0.774, 0.658, 0.159, 0.171, 0.065, 0.700],
+        [0.201, 0.075, 0.057, 0.148, 0.081, 0.048, 0.050, 0.050],
+    )
+
+
+@pytest.mark.slow
+def test_forty_long_series_match_nuts_on_a_kalman_filter():
+    assert_posterior(
+        sample(OU_PANEL, BENCHMARKS / "data" / "ou_panel.csv"),
+        [-0.788, 2.266, -0.873, 0.476, 0.316, 0.521, 0.3029],
+        [0.082, 0.053, 0.089, 0.066, 0.041, 0.070, 0.0029],
+    )
+
+
+@pytest.mark.parametrize(
+    ("lengths", "omega", "widest"),
+    [([8] * 20, 0.0, 0.4), ([2, 3] * 20, 0.7, 1.6), ([1, 2] * 15, 0.05, 1.2)],
+    ids=["no spread", "short series", "both"],
+)
+def test_defaults_mix_where_the_data_say_little_of_each_series(lengths, omega, widest):
+    data = drifting(lengths, 1.0, omega, 0.4)
+    means = posterior_means(data, cells(0, 2, 80), cells(0, widest, 80), cells(0.1, 0.9, 80))
+    found = drawn_summaries(sample(DRIFTING, data))
+    assert_mean(batch_means(found), means, 4.5, 0.05 * found.std(axis=(0, 1)))
+
+
+def with_one_precise_series(error):
+    model = DRIFTING.replace(covariates={"error": "step"}, observations={"y": "Normal(x, error)"})
+    return model, DATA.assign(error=np.where(DATA["id"] == "s3", error, 0.4))
+
+
+def test_only_a_hard_series_gets_many_particles():
+    fit = sample(*with_one_precise_series(0.03), proposal="fs")
+    particles = settings_of(fit)["series"]["particles"]
+    assert particles[3] > 5 * np.median(particles)
+
+
+def test_a_hopeless_series_is_named_and_does_not_lengthen_the_run():
+    with pytest.warns(UserWarning) as said:
+        fit = sample(*with_one_precise_series(1e-6), proposal="fs", chains=1, tune=100, draws=300)
+    assert any('the series "s3" is too noisy' in str(each.message) for each in said)
+    assert settings_of(fit)["thin"] == 1 and not settings_of(fit)["open_thinning"]
+    found = {finding.code: finding.problem for finding in pmmh.diagnose(fit).findings}
+    assert 'series "s3":' in found["noisy-likelihood"] and '"s3" sticks' in found["sticking"]
+
+
+def test_an_impossible_series_is_named():
+    model = DRIFTING.replace(observations={"y": "Binomial(floor(5 + tanh(x)), 0.5)"})
+    with pytest.raises(ValueError, match=r"s2.* y is 30"):
+        sample(model, DATA.assign(y=np.where(DATA["id"] == "s2", 30, 2)))
+
+
+def test_chains_start_at_init():
+    """Each b has two narrow modes, and one sweep seldom leaves the one that it starts in."""
+    model = DRIFTING.replace(equations={"dx": "b^2 * dt + sigma * dW"}, parameters={"mu": 0})
+    data = drifting([30, 30], 4.0, 0.0, 0.01)
+    for signs in ([1, -1], [-1, 1]):
+        init = {"omega": 2, "sigma": 0.01, "b": pd.Series(signs, ["s0", "s1"]) * 2}
+        fit = unjudged.sample(model, data, init=init, tune=0, draws=1, thin=1)
+        np.testing.assert_allclose(fit["posterior"]["b"][:, 0], [2 * np.array(signs)] * 4, 0.01)
