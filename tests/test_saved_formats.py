@@ -82,6 +82,28 @@ def test_a_saved_run_with_events_censoring_and_covariates_opens_whole(tmp_path):
     assert len(np.unique(resumed.natural[:, 100:, 0])) > 20
 
 
+@pytest.mark.filterwarnings("ignore::pmmh.FitWarning", "ignore:The filter has changed")
+def test_a_saved_run_of_several_series_opens_whole_and_goes_on(tmp_path):
+    folder = FIXTURES / "format2" / "series"
+    saved, rng = fit.Fitted.of(folder), np.random.default_rng(0)
+    assert saved.data.labels == ("007", "7", "B") and saved.own.shape == (2, 100, 3, 1)
+    assert pmmh.predict(folder, [6], series=["007", "B"]).sizes["series"] == 2
+
+    sharp = sum(
+        replace(each.estimator(rng), particles=256).estimate(np.concatenate(each.constants), rng)
+        for each in saved.members
+    )
+    accepted = saved.stats["log_likelihood_estimate"].values.ravel()
+    assert_mean(np.exp(sharp - accepted), 1, max_standard_error=0.03, size=len(sharp) / 2)
+
+    options = {"chains": 2, "tune": 200, "draws": 150, "seed": 1, "progressbar": False}
+    model, path = pmmh.load_model(folder / "model.toml"), folder / "checkpoint.npz"
+    path = shutil.copy(path, tmp_path)
+    resumed = fit.Fitted.of(pmmh.sample(model, folder / "data.csv", checkpoint=path, **options))
+    np.testing.assert_allclose(resumed.own[:, :100], saved.own, rtol=1e-12)
+    assert len(np.unique(resumed.own[:, 100:, 0])) > 20
+
+
 @pytest.mark.parametrize("name", ["comparison.pkl", "comparison.nc"])
 def test_a_saved_comparison_opens_and_plots(name):
     import arviz as az

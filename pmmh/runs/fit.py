@@ -261,13 +261,15 @@ class Fitted:
             return spread_out(np.concatenate(self.constants), rng)
         return self.space.pilot_points(self.space.positions(np.concatenate(self.natural)), rng)
 
-    def estimator(self, rng: np.random.Generator) -> Estimator | None:
+    def estimator(
+        self, rng: np.random.Generator, problem: Problem | None = None
+    ) -> Estimator | None:
         """The fit's own estimator, without correlation, or None if it used a plug-in."""
         bridge = None if self.settings["plug_in"] else BUILT_IN[self.settings["proposal"]]
         if bridge is None:
             return None
         built = Estimator.build(
-            self.problem, bridge, self.points(rng)[0], self.settings["particles"]
+            problem or self.problem, bridge, self.points(rng)[0], self.settings["particles"]
         )
         return replace(built, refinements=self.settings["refinements"])
 

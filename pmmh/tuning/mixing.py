@@ -49,6 +49,12 @@ def longest_stay(records: np.ndarray) -> tuple[np.ndarray, int]:
     return np.concatenate(records)[arrivals[stays.argmax()]], int(stays.max())
 
 
+def longest_stays(rates: np.ndarray) -> np.ndarray:
+    """For each series, the most draws in a row with a zero among `rates` (chain, draw, series)."""
+    draws = np.arange(1, rates.shape[1] + 1)[:, None]
+    return (draws - np.maximum.accumulate(np.where(rates > 0, draws, 0), axis=1)).max(axis=(0, 1))
+
+
 @contextlib.contextmanager
 def quiet_arviz() -> Iterator[Any]:
     """ArviZ without its remarks on short or constant chains, which `diagnose` makes instead."""

@@ -121,6 +121,26 @@ def test_the_approximate_likelihood_is_close_and_smooth(observation):
     assert np.diff(close)[0] / 1e-5 == pytest.approx(np.polyfit(levels, values, 3)[-2], abs=0.1)
 
 
+@pytest.mark.parametrize("mean", ["exp(x)", "10^(x / log(10))"])
+def test_a_leap_in_counts_on_a_log_scale_is_followed(mean):
+    """A tangent at the expected count would aim so high that the next step is unstable."""
+    model = pmmh.Model(
+        t0=0,
+        dt=0.25,
+        states={"x": 4},
+        parameters={"r": "LogNormal(0, 1)"},
+        equations={"dx": "r * (1 - exp(x) / 185) * dt + 0.4 * dW"},
+        observations={"y": f"Poisson({mean})"},
+    )
+    data = pd.DataFrame({"time": range(1, 6), "y": [61, 0, 3000, 88, 140]})
+    x = np.linspace(0, 9, 1801)
+    moves = stats.norm.pdf(x, (x + 0.65 * (1 - np.exp(x) / 185) / 4)[:, None], 0.2) * 0.005
+    masses = np.isclose(x, 4) * 1.0
+    for y in data["y"]:
+        masses = masses @ moves @ moves @ moves @ moves * stats.poisson.pmf(y, np.exp(x))
+    assert_unbiased(guided(model, data, {"r": 0.65}, 16, 4000), np.log(masses.sum()), 0.012)
+
+
 def square_root_noise(kappa, mean, sd, top):
     grid = (np.arange(-60, 440) + 0.5) * top / 440
     return ScalarSDE(

@@ -51,7 +51,10 @@ def test_a_run_that_is_stopped_and_extended_equals_an_unbroken_one(name, path, m
     [
         (DATA[DATA["pond"] != "c"], "series"),
         (DATA.replace("c", "d"), '"c"'),
-        (DATA.assign(prey=np.where(DATA["pond"] == "b", 150.0, DATA["prey"])), '"b" had other rows'),
+        (
+            DATA.assign(prey=np.where(DATA["pond"] == "b", 150.0, DATA["prey"])),
+            '"b" had other rows',
+        ),
     ],
     ids=["fewer", "renamed", "changed"],
 )

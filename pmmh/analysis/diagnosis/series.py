@@ -8,7 +8,7 @@ from pmmh.analysis.diagnosis.findings import Finding, round_up
 from pmmh.data import Panel, a_few
 from pmmh.filtering.explanations import noisiest_observation
 from pmmh.runs.fit import Fitted
-from pmmh.tuning.mixing import FEWEST_DRAWS, autocorrelation_time, mixing
+from pmmh.tuning.mixing import FEWEST_DRAWS, autocorrelation_time, longest_stays, mixing
 from pmmh.tuning.pilots import USABLE, correlation_of
 
 # Looser than for the shared parameters: among thousands, some would pass those limits by chance.
@@ -28,10 +28,9 @@ def findings(fitted: Fitted) -> Iterator[Finding]:
     if len(noisy := _worst_first(variances * max(1 - rho**2, _LEAST_LEFT), USABLE)):
         yield _noisy(fitted, noisy, a_few(labels[noisy].tolist()))
 
-    rates = fitted.stats["series_acceptance_rate"].transpose("series", "chain", "draw").to_numpy()
-    draws, means = rates.shape[2], rates.mean(axis=(1, 2))
-    stays = np.array([max(map(_longest_stay, each)) for each in rates])
-    seldom = (means < _LEAST_ACCEPTANCE) & (rates[0].size * settings["thin"] >= _FEWEST_TRIES)
+    rates = fitted.stats["series_acceptance_rate"].transpose("chain", "draw", "series").to_numpy()
+    draws, means, stays = rates.shape[1], rates.mean(axis=(0, 1)), longest_stays(rates)
+    seldom = (means < _LEAST_ACCEPTANCE) & (rates[..., 0].size * settings["thin"] >= _FEWEST_TRIES)
     long = max(_LONG_STAY_SHARE * draws, _LONG_STAY)
     if len(stuck := _worst_first(np.where(seldom, long + stays, stays), long)):
         first = stuck[0]
@@ -50,10 +49,6 @@ def findings(fitted: Fitted) -> Iterator[Finding]:
 def _worst_first(values: np.ndarray, limit: float) -> np.ndarray:
     order = np.argsort(-values, kind="stable")
     return order[values[order] > limit]
-
-
-def _longest_stay(rates: np.ndarray) -> int:
-    return int(np.diff(np.flatnonzero(np.r_[True, rates > 0, True])).max()) - 1
 
 
 def _noisy(fitted: Fitted, noisy: np.ndarray, names: str) -> Finding:

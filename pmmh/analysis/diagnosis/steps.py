@@ -43,7 +43,9 @@ def halving(fitted: Fitted) -> Iterator[Finding]:
     if fitted.own is None:
         shifts = dict(zip(fitted.names, halving_shifts(fitted), strict=True))
     else:
-        shifts = _shifts_of_several(members)
+        shifts = _shifts_of_several(members, None)
+        if max(map(abs, shifts.values())) > _SUSPECT:  # as for one, the filters have the last word
+            shifts = _shifts_of_several(members, np.random.default_rng(0))
     name, shift = max(shifts.items(), key=lambda each: abs(each[1]))
     if abs(shift) > _TOO_FAR:
         # Euler's error is proportional to the step.
@@ -77,24 +79,38 @@ def _finer(fitted: Fitted) -> Problem:
     return Problem(fitted.system, fitted.series, float(fitted.problem.grid.widths.max()) / 2)
 
 
-def _shifts_of_several(members: list[Fitted]) -> dict[str, float]:
-    """By the approximate likelihood, and in normal scores. A move within its own error is 0.
+def _differences(member: Fitted, rng: np.random.Generator | None) -> np.ndarray:
+    """Two rows: on halving the steps, and on only estimating again.
 
-    The shared parameters' moves are summed over the series, each weighted by its own exp(d). A sum
-    of the d themselves would overlook that each series' parameters make up for a part of its own.
+    They come from the series' own filter if there is an `rng`, or else from the approximation.
+    """
+    problems, points = (member.problem, _finer(member)), np.concatenate(member.constants)
+    coarse, fine = (rng and member.estimator(rng, each) for each in problems)
+    if not (rng and coarse and fine):
+        return np.outer([1, 0], halving_differences(*problems, points))
+    before, *after = (each.estimate(points, rng) for each in (coarse, fine, coarse))
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(after - before, nan=_BROKEN)
+
+
+def _shifts_of_several(members: list[Fitted], rng: np.random.Generator | None) -> dict[str, float]:
+    """In normal scores. A move within its own error is 0.
+
+    The shared parameters' moves are summed over the series, each weighted by its own exp(d), less
+    what the noise alone gives. A sum of the d themselves would overlook that a series' parameters
+    make up for a part of each.
     """
     first, shifts = members[0], {"": 0.0}
     shared, total = len(first.system.shared), np.zeros(first.natural[..., 0].size)
     for each in members:
         if not len(each.problem.schedule.steps):
             continue
-        differences = halving_differences(
-            each.problem, _finer(each), np.concatenate(each.constants)
-        )
-        if (is_sound := np.abs(differences) < _BROKEN).mean() > 0.9:
-            total += len(total) * softmax(np.where(is_sound, differences, np.median(differences)))
+        both = _differences(each, rng)
+        if (is_sound := np.abs(both) < _BROKEN).mean(axis=1).min() > 0.9:
+            weights = softmax(np.where(is_sound, both, np.median(both, axis=1)[:, None]), axis=1)
+            total += len(total) * (weights[0] - weights[1])
         names = [f"{name} of the series {a_few([str(each.label)])}" for name in each.names[shared:]]
-        shifts |= _beyond_chance(names, each.natural[..., shared:], differences)
+        shifts |= _beyond_chance(names, each.natural[..., shared:], both[0])
     return shifts | _beyond_chance(first.names[:shared], first.natural[..., :shared], total)
 
 

@@ -5,7 +5,7 @@ noise in the *change* of each estimate, but summed over all series.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -93,10 +93,16 @@ class PanelTuner:
         rng: np.random.Generator,
         estimators: Sequence[Estimator] = (),
         variances: Sequence[float] = (),
+        stuck: Container[int] = (),
     ) -> list[Pilot]:
-        """Keep those of the `estimators` that are no noisier than their `variances` promised."""
+        """Keep those of the `estimators` that are no noisier than their `variances` promised.
+
+        A series that has `stuck` may have met a tail of the noise that pilots do not show.
+        """
 
         def choose_one(i: int, rng: np.random.Generator) -> Pilot:
+            if i in stuck and not self.options.particles:
+                return self._steadier(self.problems[i], estimators[i], pairs.of(i), rng)
             if estimators:
                 pilot = Pilot.run(estimators[i], pairs.of(i), rng)
                 if pilot.variance < max(_QUIET, min(_WORSE * variances[i], USABLE)):
@@ -146,6 +152,18 @@ class PanelTuner:
             if pilot.variance < _EXACT
             else Pilot.run(pilot.estimator.correlated(), points, rng)
         )
+
+    def _steadier(
+        self, problem: Problem, old: Estimator, points: np.ndarray, rng: np.random.Generator
+    ) -> Pilot:
+        """Another proposal, chosen warily, or else more particles."""
+        settings = spread_out(points, rng), rng, self.options.bridge, None, self.rho
+        most = min(self._most_work, _ALWAYS_AFFORDABLE)
+        new = Selection(problem, *settings, most_work=most, wary=True).choose().estimator
+        if new.program.name == old.program.name:
+            particles = old.particles * (2 if old.cost < most else 1)
+            new = replace(new, particles=max(new.particles, particles))
+        return Pilot.run(new.correlated(), points, rng)
 
     def _sized(self, pilots: list[Pilot]) -> list[Pilot]:
         """More particles where they spare a shared move the most noise for the least work."""

@@ -2,6 +2,7 @@
 
 import statistics
 import warnings
+from collections.abc import Container
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from pmmh.sampling.members import Members
 from pmmh.sampling.moves import Moves
 from pmmh.sampling.population import FROM_SCORES
 from pmmh.sampling.workspace import POSITION
+from pmmh.tuning.mixing import longest_stays
 from pmmh.tuning.options import Options
 from pmmh.tuning.panel.adaptation import PanelAdaptation, first_moves, refitted_moves
 from pmmh.tuning.panel.filters import Pairs, PanelTuner
@@ -30,7 +32,9 @@ from pmmh.tuning.windows import WarmChains, Windows
 _PAIRS = 12  # in a pilot, with one more for each shared parameter
 _MOST_DRAWS = 300  # that the series' shapes are fitted to
 _BLUR = 0.2  # sds that are added to them, so that even a series which has stuck gets a site
-_MISLEADING = 0.5  # the usual error of a series' approximation over a shared move, beyond its noise
+_MISLEADING = 0.25  # the approximations' squared errors over a shared move, summed over the series
+_LONG_STAY, _UNLUCKY = 25, 14  # iterations, and the acceptances that were to be expected in them
+_TOO_QUIET_TO_STICK = 0.01  # a filter's variance
 _REVIEWS = (2, 4)  # the windows after which the filters are tried again, as after all later ones
 
 
@@ -94,7 +98,11 @@ class PanelWarmUp(Windows):
         return _PAIRS + len(self.space.priors)
 
     def _try_filters(
-        self, shared: np.ndarray, scores: np.ndarray, rng: np.random.Generator
+        self,
+        shared: np.ndarray,
+        scores: np.ndarray,
+        rng: np.random.Generator,
+        stuck: Container[int] = (),
     ) -> None:
         """At these draws, and again after a shared move to the next of them."""
         self._on_stage("trying filters")
@@ -104,7 +112,7 @@ class PanelWarmUp(Windows):
             FROM_SCORES, constants, np.vstack([scores, scores])
         ).values
         pilots = self.tuner.choose(
-            Pairs(self.space, constants, values), rng, members.estimators, self.variances
+            Pairs(self.space, constants, values), rng, members.estimators, self.variances, stuck
         )
         self.members = replace(members, estimators=tuple(pilot.estimator for pilot in pilots))
         self.variances = [float(pilot.variance) for pilot in pilots]
@@ -114,7 +122,7 @@ class PanelWarmUp(Windows):
             with np.errstate(invalid="ignore"):
                 errors = np.array([pilot.changes for pilot in pilots]).T - (after - before)
             self.adaptation = self.adaptation.with_slope(shared, errors)
-            limits = _MISLEADING + 2 * np.sqrt([pilot.of_changes for pilot in pilots])
+            limits = np.sqrt([_MISLEADING / len(pilots) + pilot.of_changes for pilot in pilots])
             is_off = np.mean(~(np.abs(errors) < limits), axis=0) > 0.5
             self.misled = sorted({*self.misled, *np.flatnonzero(is_off).tolist()})
 
@@ -146,7 +154,8 @@ class PanelWarmUp(Windows):
         self.members = replace(members, moves=moves._replace(strides=strides))
         if self._may_review(latest) and (self.window in _REVIEWS or self.window > _REVIEWS[-1]):
             few = rng.choice(len(records), self._pairs)
-            self._review(sampler, sampler.positions(records[few]), scores[few], rng)
+            stuck = self._stuck(members.own(latest).rates, sampler.thin)
+            self._review(sampler, sampler.positions(records[few]), scores[few], rng, stuck)
 
     def _fit_sites(self, sampler: Sampler, records: np.ndarray, rng: np.random.Generator) -> None:
         members, shared = self.members, sampler.positions(records)
@@ -161,12 +170,23 @@ class PanelWarmUp(Windows):
             )
             self.members = replace(members, population=population)
 
+    def _stuck(self, rates: np.ndarray, thin: int) -> list[int]:
+        """The noisy series with a stay that their `rates` (chain, draw, series) do not explain."""
+        stays = longest_stays(rates) * thin
+        is_long = (stays > _LONG_STAY) & (stays * rates.mean(axis=(0, 1)) > _UNLUCKY)
+        return np.flatnonzero(is_long & (np.array(self.variances) > _TOO_QUIET_TO_STICK)).tolist()
+
     def _review(
-        self, old: Sampler, shared: np.ndarray, scores: np.ndarray, rng: np.random.Generator
+        self,
+        old: Sampler,
+        shared: np.ndarray,
+        scores: np.ndarray,
+        rng: np.random.Generator,
+        stuck: Container[int],
     ) -> None:
         """Take up new filters where the chains stand, unless they cannot follow them there."""
         before = self.members, self.variances, self.noise
-        self._try_filters(shared, scores, rng)
+        self._try_filters(shared, scores, rng, stuck)
         if self.members.estimators == before[0].estimators:
             return
         sampler, states = self._sampler(), []

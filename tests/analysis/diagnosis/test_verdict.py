@@ -192,6 +192,20 @@ def test_the_shift_from_halving_dt_matches_kalman(dt):
         assert "coarse-dt" not in findings(sample(model, data, dt=advised))
 
 
+@pytest.mark.parametrize("dt", [0.5, 0.05])
+def test_the_shift_is_summed_over_several_series(dt):
+    """Copies of a series leave the posterior mean as it is, and divide its sd by their root."""
+    model = MODEL.replace(parameters={"sigma": 0.05, "noise": 0.05}, series="copy")
+    data = pd.DataFrame({"time": [1, 2, 3], "y": 1 - np.exp(-0.5 * np.arange(1, 4))})
+    (mean, sd), (finer, _) = (exact_mean_and_sd(data, h) for h in (dt, dt / 2))
+    exact = 3 * (finer - mean) / sd
+    found = findings(sample(model, pd.concat([data.assign(copy=i) for i in range(9)]), dt=dt))
+    assert ("coarse-dt" in found) == (exact > 0.5) == (dt > 0.05)
+    if dt > 0.05:
+        said = re.search(r"raise mu by about ([\d.]+)", found["coarse-dt"].problem)
+        assert float(said[1]) == pytest.approx(exact, rel=0.25)
+
+
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_a_failed_diagnosis_does_not_cost_the_draws(data, monkeypatch, error):
     def fail(fit):
