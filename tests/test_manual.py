@@ -44,6 +44,7 @@ def test_the_readme_shows_the_model_of_its_picture():
         ("docs/fitting.md", "estimates"),
         ("docs/from-pomp.md", "fit"),
         ("docs/proposals.md", "table"),
+        ("docs/series.md", "paths"),
     ],
 )
 def test_snippets_run(page, result, tmp_path, monkeypatch):

@@ -43,6 +43,7 @@ def sample(
     ----------
     model : Model
     data : DataFrame or path
+        With `series` in the model, the rows of all the series.
     covariates : DataFrame or path, optional
         A table of covariates with times of its own, which are not rows of the data.
     draws, tune : int
@@ -53,6 +54,7 @@ def sample(
     proposal : str or Bridge
         "fs", "mdb", "rb-ode", "rb-lna", "rbbar-ode", "rbbar-lna", "guided", "auto", or your own.
     particles : int or "auto"
+        For several series, "auto" chooses the particles and the proposal of each.
     rho : float or "auto"
         The correlation, in [0, 1), between the random numbers of successive filters.
     blocks : int, optional
@@ -64,7 +66,8 @@ def sample(
         Iterations for each draw. "auto" takes enough for the default `draws` to suffice, and is 1
         if you set `particles` or `move`.
     init : mapping, or a list of one for each chain, optional
-        Starting values of the free parameters. By default they are searched for.
+        Starting values of the free parameters. By default they are searched for. A series
+        parameter may be left out, or have a number, a list or a mapping from labels.
     dt : float, optional
         The largest Euler step, in place of the model's. With neither, one is chosen.
     seed : int, optional
@@ -79,7 +82,8 @@ def sample(
     Returns
     -------
     arviz.InferenceData or xarray.DataTree
-        The installed ArviZ's own container. After Ctrl-C it holds the draws so far.
+        The installed ArviZ's own container. Series parameters have a dimension `series`. After
+        Ctrl-C it holds the draws so far.
 
     Warns
     -----

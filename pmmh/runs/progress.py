@@ -34,8 +34,11 @@ def describe(chosen: dict[str, Any]) -> str:
     correlation = f"{chosen['blocks']} blocks" if chosen["blocks"] else f"rho = {chosen['rho']:g}"
     thin = f", {chosen['thin']} iterations a draw" if chosen["thin"] > 1 else ""
     particles = f"{chosen['particles']} particle{'s' * (chosen['particles'] > 1)}"
+    start = "Proposal"
+    if each := chosen.get("series"):
+        start = f"For a typical one of {len(each['particles']):,} series: proposal"
     line = (
-        f"Proposal {chosen['proposal']}, {particles} (log-likelihood variance "
+        f"{start} {chosen['proposal']}, {particles} (log-likelihood variance "
         f"{chosen['log_likelihood_variance']:.2g}), {correlation}, {chosen['move']} move, "
         f"dt = {chosen['dt']:.4g}{thin}."
     )
@@ -87,8 +90,11 @@ class Forecast:
             f"up to {options.chains} cores",
             "fewer draws and a shorter warm-up (tune) for a first look",
         ]
+        work = f"{estimator.particles:,} particles through {steps:,} Euler steps"
+        if sampler.members:
+            work += f" for the dearest of {len(sampler.members.estimators):,} series"
         return (
-            f"An iteration takes {estimator.particles:,} particles through {steps:,} Euler steps. "
+            f"An iteration takes {work}. "
             f"To shorten it, try {', '.join(ways[:-1])}, or {ways[-1]}."
             + " With checkpoint= it could be stopped and resumed."
             * (not self._has_checkpoint)

@@ -1,7 +1,6 @@
 """Whether a grid sees all of the forcing. Halving `dt` cannot tell: both grids may miss a pulse."""
 
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -134,13 +133,14 @@ def grid_doubts(system: System, series: Series, grid: Grid, points: np.ndarray) 
             "Check the unit of time, or write the average in their place.",
         )
         return
+    for node, names in estimated.items() if len(forcings) > _POINTS else ():
+        if doubt := _too_sharp(forcings, grid, node, names):
+            yield doubt
+            return
     for forcing in forcings[:_POINTS]:
         if miss := first_miss(forcing, grid):
             yield _stepped_over(forcings[:_POINTS], grid, miss)
             return
-    if len(forcings) > _POINTS:
-        doubts = (_too_sharp(forcings, grid, node, names) for node, names in estimated.items())
-        yield from islice(filter(None, doubts), 1)
 
 
 def _too_sharp(

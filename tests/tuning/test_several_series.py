@@ -104,8 +104,8 @@ def test_a_hopeless_series_is_named_and_does_not_lengthen_the_run():
         fit = sample(*with_one_precise_series(1e-6), proposal="fs", chains=1, tune=100, draws=300)
     assert any('the series "s3" is too noisy' in str(each.message) for each in said)
     assert settings_of(fit)["thin"] == 1 and not settings_of(fit)["open_thinning"]
-    found = {finding.kind: finding.problem for finding in pmmh.diagnose(fit)}
-    assert 'series "s3":' in found["noisy-likelihood"] and '"s3" sticks' in found["sticking"]
+    named = {each.kind for each in pmmh.diagnose(fit) if 'series "s3"' in each.problem}
+    assert named >= {"noisy-likelihood", "sticking"}
 
 
 def test_an_impossible_series_is_named():
