@@ -26,9 +26,11 @@ class Measured(NamedTuple):
         return self.ess / self.seconds
 
 
-def measure(model: pmmh.Model, data: pd.DataFrame, lengths: list[int], seed: int) -> list[Measured]:
+def measure(
+    model: pmmh.Model, data: pd.DataFrame, lengths: list[int], seed: int, proposal: str = "auto"
+) -> list[Measured]:
     """A fit of each length, with the defaults otherwise."""
-    options = {"chains": 4, "cores": 1, "seed": seed, "progressbar": False}
+    options = {"chains": 4, "cores": 1, "seed": seed, "proposal": proposal, "progressbar": False}
     # The same seed makes the same choices in warm-up, so this compiles all that is needed.
     pmmh.sample(model, data, **options)
     results = []

@@ -21,6 +21,7 @@ def run(options: Namespace) -> None:
     progress(f"pmmh on {NAME}")
     with pinned(1):
         ours = measure(model, data, [USUAL_RUN, LONG_RUN], options.seed)
+        guided = measure(model, data, [USUAL_RUN], options.seed, "guided")
     rivals = [None, None]
     if options.peers:
         draws = ours[-1].draws
@@ -37,14 +38,22 @@ def run(options: Namespace) -> None:
                     rows.append([NAME, form, "stopped", *[None] * 7])
         print_trials(rows)
         rivals = [max(speeds.get(form, 0) for form in FORMS), speeds.get("Kalman")]
+    names = [f"auto, {USUAL_RUN:,}", f"auto, {LONG_RUN:,}", f"guided, {USUAL_RUN:,}"]
     print_table(
         "Smallest ESS a second over the shared parameters",
-        ["Draws a chain", "ESS", "CPU s", "ESS/s", "Ratio to the path", "Ratio to Kalman"],
+        [
+            "Proposal, draws a chain",
+            "ESS",
+            "CPU s",
+            "ESS/s",
+            "Ratio to the path",
+            "Ratio to Kalman",
+        ],
         [
             [
-                *[length, each.ess, each.seconds, each.ess_per_second],
+                *[name, each.ess, each.seconds, each.ess_per_second],
                 *(each.ess_per_second / speed if speed else None for speed in rivals),
             ]
-            for length, each in zip([USUAL_RUN, LONG_RUN], ours, strict=True)
+            for name, each in zip(names, ours + guided, strict=True)
         ],
     )

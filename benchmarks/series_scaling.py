@@ -40,10 +40,10 @@ def simulate(count: int, seed: int) -> pd.DataFrame:
     )
 
 
-def measure(count: int, seed: int) -> list[float]:
+def measure(count: int, seed: int, proposal: str) -> list[float]:
     """CPU seconds for the whole fit, its iterations in each chain, its ESS and its R-hat."""
     model, data = pmmh.load_model(MODELS / "ou_panel.toml"), simulate(count, seed)
-    options = {"dt": STEP, "cores": 1, "seed": seed, "progressbar": False}
+    options = {"dt": STEP, "cores": 1, "seed": seed, "proposal": proposal, "progressbar": False}
     pmmh.sample(model, simulate(2, seed), draws=10, tune=10, **options)  # imports what a fit needs
     with without_compiling() as clock:
         posterior = pmmh.sample(model, data, **options).posterior
@@ -53,19 +53,24 @@ def measure(count: int, seed: int) -> list[float]:
 
 
 def run(options: Namespace) -> None:
+    for proposal in ("auto", "guided"):  # this model lets "auto" do without particles
+        scale(options.seed, proposal)
+
+
+def scale(seed: int, proposal: str) -> None:
     rows, before = [], None
     # The first run fills the cache, as compiling would set the peak.
     for count in [SIZES[0], *SIZES]:
         progress(f"pmmh on {count} series")
         with pinned(1):
-            done = run_python("-m", __name__, count, options.seed)
+            done = run_python("-m", __name__, count, seed, proposal)
         seconds, *mixing = json.loads(done.output)
         ratio = seconds / before if count > SIZES[0] else None
         rows.append([count, seconds, ratio, *mixing, done.peak_megabytes])
         before = seconds
     header = ["Series", "CPU s", "Ratio to a tenth the size", "Iterations", "ESS", "R-hat"]
-    print_table(f"A default fit of series with {ROWS} rows", [*header, "Peak MB"], rows[1:])
+    print_table(f"Series of {ROWS} rows, proposal {proposal}", [*header, "Peak MB"], rows[1:])
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(*map(int, sys.argv[1:]))))
+    print(json.dumps(measure(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])))

@@ -17,7 +17,7 @@ from pmmh.data.files.names import matches
 from pmmh.data.files.reading import open_table
 from pmmh.data.files.table import Table
 from pmmh.data.files.time_column import find_time, read_times
-from pmmh.data.labels import commented_out, rows_by_label
+from pmmh.data.labels import commented_out, rows_by_label, spelt_two_ways
 from pmmh.data.matching import find_series, match_columns, not_time, start_clock
 from pmmh.data.panel import Data, Panel, members_of, panel_of
 from pmmh.data.rows import Rows
@@ -93,6 +93,7 @@ def align(
     doubts += mixed_subjects(system, table, ignored, series, numbers, ~np.isnan(values))
     if naming:
         doubts += commented_out(table.source, list(groups))
+        doubts += spelt_two_ways(table.source, groups)
         doubts += apart.doubts_for(list(groups)) if apart else []
         return panel_of(system, table.source, members, doubts)
     return replace(members[0], doubts=tuple(doubts))

@@ -1,6 +1,6 @@
 """The labels that tell series apart. They are text, so 007 is not 7."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
@@ -57,6 +57,24 @@ def commented_out(source: str, labels: list[str]) -> Iterator[Doubt]:
             f"{source}: the rows labelled {a_few(marked)} are read as series of their own.",
             "If they are comments, delete them. If not, drop the # from their labels.",
         )
+
+
+def loosely(label: str) -> str:
+    """What is left of a label after the usual slips."""
+    return label.casefold().lstrip("0")
+
+
+def spelt_two_ways(source: str, rows: Mapping[str, np.ndarray]) -> Iterator[Doubt]:
+    """A single row under a label that is all but another's. Whole series may well be so named."""
+    longer = {loosely(label): label for label, each in rows.items() if len(each) > 2}
+    for label, each in rows.items():
+        if len(each) == 1 and (like := longer.get(loosely(label))):
+            yield Doubt(
+                "labels",
+                f"{source}: the one row labelled {quote(label)} is read as a series of its own.",
+                f"If it belongs to {quote(like)}, spell it so.",
+            )
+            return
 
 
 def given_labels(series: Any) -> tuple[str, ...]:

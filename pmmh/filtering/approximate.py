@@ -1,7 +1,8 @@
 """A deterministic approximate likelihood: the extended Kalman filter on the Euler chain.
 
-It finds where to start, a step size and a first reference path. No result rests on it. Each lane
-holds its own parameters, so many values are tried for little more than the price of one.
+It finds where to start, a step size and a first reference path. No result rests on it, unless
+`linear.py` shows it to be exact. Each lane holds its own parameters, so many values are tried for
+little more than the price of one.
 """
 
 import functools

@@ -150,7 +150,7 @@ class Formula:
             hint = f" To use the change in {name[1:]}, write out its terms in dt and dW."
         else:
             hint = self._spelling(name) or suggest(name[:100], self._scope.names())
-            hint = hint or " Declare it in [parameters]."
+            hint = hint or " Declare it in [parameters], or in [covariates] if the data give it."
         raise ModelError(f"unknown name {quote(name)} in {quote(self.text)}.{hint}")
 
     def _chain(

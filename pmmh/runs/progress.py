@@ -42,6 +42,8 @@ def describe(chosen: dict[str, Any]) -> str:
         f"{chosen['log_likelihood_variance']:.2g}), {correlation}, {chosen['move']} move, "
         f"dt = {chosen['dt']:.4g}{thin}."
     )
+    if each and (exact := sum(each["kalman"])):
+        line += f" An exact Kalman filter replaces the particles in {exact:,} series."
     return "\n".join([*chosen["notes"], line])
 
 

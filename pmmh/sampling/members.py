@@ -36,7 +36,8 @@ class Members:
 
     @functools.cached_property
     def costs(self) -> np.ndarray:
-        return np.array([each.cost for each in self.estimators]) + _A_MOVE
+        kalman = [LANES * each.cost for each in self.approximations]
+        return np.where(self.moves.exact, kalman, [x.cost for x in self.estimators]) + _A_MOVE
 
     @functools.cached_property
     def approximation_cost(self) -> float:
@@ -87,6 +88,8 @@ class Members:
             buffer(*shape),
             buffer(len(space.priors) + 1, *shape),
             np.zeros(count),
-            np.zeros(len(space.priors) + len(space.fixed)),
+            np.zeros(constants := len(space.priors) + len(space.fixed)),
+            tables[1].records[0],
+            buffer(1, constants, LANES),
             open_stream(key, 4 * (size + DEGREES + LANES)),
         )

@@ -53,6 +53,7 @@ class SeriesMoves(NamedTuple):
     roots: np.ndarray  # (series, parameter, parameter), lower triangular
     walking: np.ndarray  # (series,): the chance of a random walk, in place of an independent draw
     repeats: np.ndarray  # (series,)
+    exact: np.ndarray  # (series,): whether its Kalman filter is exact, and replaces particles
     centred: np.ndarray  # the places of the population's parameters among the shared ones
     strides: np.ndarray  # (shared parameter,): typical of their steps
 
@@ -72,6 +73,8 @@ class Sweep(NamedTuple):
     there: np.ndarray  # (probe, group, slot, lane)
     proposed: np.ndarray  # (series,): log ratios or estimates
     constants: np.ndarray
+    kalman: KalmanFilter  # the first of the `kalmans`
+    lanes: np.ndarray  # (1, constant, lane)
     choices: Stream
 
 
@@ -240,7 +243,14 @@ def _held_normals(s: Sweep, walker: Walker, stream: Stream, i: int) -> Stream:
 def _filter(s: Sweep, like: Filter, normals: Stream, i: int, placed: np.ndarray) -> float:
     size, shared = s.given.shape[1], len(s.moves.strides)
     copy(placed[BLOCKS + VALUES * size :], s.constants[shared : shared + size])
-    return run_filter(load(s.filters[i], like), s.constants, normals)
+    if not s.moves.exact[i]:
+        return run_filter(load(s.filters[i], like), s.constants, normals)
+    for j in range(len(s.constants)):
+        for lane in range(LANES):
+            s.lanes[0, j, lane] = s.constants[j]
+    own = load(s.kalmans[i], s.kalman)
+    run_kalman(own, s.lanes)
+    return own.beliefs[0, 0, 0] if own.beliefs[0, 0, 0] < np.inf else -np.inf
 
 
 @native
@@ -278,7 +288,7 @@ def weigh_series(
         placed = s.there[0, i // LANES, :, i % LANES]
         s.proposed[i] = _filter(s, like, _held_normals(s, walker, stream, i), i, placed)
         total += s.proposed[i]
-        invalid += load(s.filters[i], like).log.invalid[0]
+        invalid += 0 if s.moves.exact[i] else load(s.filters[i], like).log.invalid[0]
         if total == -np.inf:
             break
     return total, invalid / len(s.proposed)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import unjudged
-from panels import DRIFTING, TUMOURS, cells, drawn_summaries, drifting, posterior_means
+from panels import DRIFTING, TUMOURS, cells, drawn_summaries, drifting, exact, posterior_means
 from references import assert_mean, batch_means
 
 import pmmh
@@ -86,6 +86,19 @@ def test_defaults_mix_where_the_data_say_little_of_each_series(lengths, omega, w
     means = posterior_means(data, cells(0, 2, 80), cells(0, widest, 80), cells(0.1, 0.9, 80))
     found = drawn_summaries(sample(DRIFTING, data))
     assert_mean(batch_means(found), means, 4.5, 0.05 * found.std(axis=(0, 1)))
+
+
+@pytest.mark.parametrize(
+    ("options", "is_used"),
+    [({}, True), ({"proposal": "guided"}, False), ({"particles": 8}, False), ({"rho": 0.5}, False)],
+)
+def test_the_kalman_filter_replaces_particles_unless_they_are_asked_for(options, is_used):
+    fit = unjudged.sample(DRIFTING, DATA, draws=5, tune=20, chains=1, **options)
+    assert settings_of(fit)["series"]["kalman"] == [is_used] * 8
+    last = fit["posterior"].isel(chain=0, draw=-1)
+    each = zip(DATA.groupby("id"), last["b"].values, strict=True)
+    expected = sum(exact(rows, b, 0.0, last["sigma"].item()) for (_, rows), b in each)
+    assert fit["sample_stats"]["log_likelihood_estimate"][0, -1] == pytest.approx(expected)
 
 
 def with_one_precise_series(error):

@@ -21,6 +21,7 @@ from pmmh.runs.fit import Fitted
 from pmmh.tuning.step_size import euler_is_exact, halving_differences
 
 _SUSPECT, _TOO_FAR, _AIM = 0.35, 0.5, 0.15  # posterior sds
+_BEYOND_THE_DRAWS = 4  # sds, past which a first-order figure means little
 _POINTS, _FEWEST_POINTS = 256, 30
 _BROKEN = 1e6  # what `halving_differences` gives where the approximation breaks down
 _FILTER_WORK = 3e7  # for one run
@@ -50,11 +51,11 @@ def halving(fitted: Fitted) -> Iterator[Finding]:
     if abs(shift) > _TOO_FAR:
         # Euler's error is proportional to the step.
         smaller = widths.max() / 2 ** np.clip(np.ceil(np.log2(abs(shift) / _AIM)), 1, 5)
+        size = f"about {abs(shift):.1f}" if abs(shift) < _BEYOND_THE_DRAWS else "several"
         yield Finding(
             "coarse-dt",
             f"dt = {fitted.settings['dt']:g} is too coarse: halving the steps would "
-            f"{'raise' if shift > 0 else 'lower'} {name} by about {abs(shift):.1f} posterior "
-            "standard deviations.",
+            f"{'raise' if shift > 0 else 'lower'} {name} by {size} posterior standard deviations.",
             f"Try dt = {smaller:.2g}.{_if_discrete(fitted, widths)}",
         )
 

@@ -142,12 +142,15 @@ def _predicted(
     members, drawn = members_by_label(fitted, labels), []
     longest = fitted.member(np.argmax([x.times[-1] - x.t0 for x in members_of(fitted.data)]).item())
     timed = [members.get(label, longest) for label in labels]
+    span = longest.series.times[-1] - longest.series.t0
     # Only an end that is early for all of them is a mistake.
     is_early = [
         until is None or x.series.clock.to_numbers([until])[0] < x.series.times[-1] for x in timed
     ]
     for label, member, early in zip(labels, timed, is_early, strict=True):
         end = None if early and not all(is_early) else until
+        if end is None and member.series.times[-1] == member.series.t0:  # or it would be a point
+            end = member.series.clock.to_labels(member.series.times[-1:] + span)[0]
         times, rows = plotting_times(member, end), member.series.times
         if label not in members and needs_whole_intervals(member):  # each time will be a row
             times = times[np.isin(times, rows) | (times > rows[-1])]

@@ -10,6 +10,7 @@ import numpy as np
 from pmmh.analysis.prediction.population import series_quantiles
 from pmmh.data import Panel, Series, a_few, blank_panel, given_labels, members_of, system_for
 from pmmh.data.covariate_table import CovariateTable
+from pmmh.data.labels import loosely
 from pmmh.data.series import with_switches
 from pmmh.errors import DataError, Doubt, ModelError
 from pmmh.model import system_of
@@ -63,9 +64,10 @@ def new_series(
             )
         panel = blank_panel(system, labels, times, table, counted=False)
     except DataError as error:
+        slips = "".join(f" {doubt.advice}" for doubt in near_misses(fitted, labels[:1]))
         raise DataError(
             f"A series that the data lack, here {a_few(labels)}, is a new member of the "
-            f"population. {error}"
+            f"population.{slips} For a new one, {error}"
         ) from None
     if members_of(fitted.data)[0].switches is None:
         return panel
@@ -91,10 +93,6 @@ def new_member(fitted: Fitted, new: Panel, i: int, rng: np.random.Generator) -> 
 
 def near_misses(fitted: Fitted, new: Iterable[str]) -> Iterator[Doubt]:
     """A slip in a label would quietly give a new member in place of a fitted one."""
-
-    def loosely(label: str) -> str:
-        return label.casefold().lstrip("0")
-
     known = {loosely(label): label for label in labels_of(fitted)}
     for label in new:
         if like := known.get(loosely(label)):

@@ -79,8 +79,9 @@ def first_moves(population: Population, sds: np.ndarray) -> SeriesMoves:
     """For scores that are standard normal. `sds` are the shared parameters'."""
     count, size = population.shape
     roots, walking = np.tile(np.eye(size), (count, 1, 1)), np.full(count, _WALKING[1])
-    repeats = np.ones(count, dtype=np.int64)
-    return SeriesMoves(np.zeros((count, size)), roots, walking, repeats, population.centred, sds)
+    means, repeats = np.zeros((count, size)), np.ones(count, dtype=np.int64)
+    exact = np.zeros(count, dtype=np.int64)
+    return SeriesMoves(means, roots, walking, repeats, exact, population.centred, sds)
 
 
 def refitted_moves(

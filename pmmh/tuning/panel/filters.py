@@ -15,6 +15,7 @@ import numpy as np
 from pmmh.bridges import BUILT_IN
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.estimator import Estimator, check_memory
+from pmmh.filtering.linear import kalman_is_exact
 from pmmh.filtering.problem import Problem
 from pmmh.filtering.reference import needs_scouts
 from pmmh.sampling.space import Space, spread_out
@@ -28,6 +29,7 @@ from pmmh.tuning.shortfall import warn_of_shortfall
 _QUIET = 0.5  # a variance at which a first filter needs no rival, and no more particles
 _WORSE = 2.0  # the factor by which a noisier one must have grown, to be chosen again
 _EXACT = 1e-4  # a variance at which particles are never resampled, and so need no sorting
+_ROUNDING = 1e-6  # in a log-likelihood
 _DIED = 6.0  # the difference between two estimates, where one of them is zero
 _CONTROL = 200  # runs of the filter, that a first look for missed mass may cost
 _ALWAYS_AFFORDABLE = 1e7  # work for one series in a sweep
@@ -118,6 +120,16 @@ class PanelTuner:
         if is_named and not estimators and pilots[worst].variance > USABLE:
             warn_of_shortfall(self.problems[worst], pilots[worst].estimator, pairs.of(worst))
         return pilots
+
+    def needs_no_particles(self, errors: np.ndarray) -> np.ndarray:
+        """For each series. The Kalman filter's `errors` (pair, series) would show lost digits."""
+        options = self.options
+        is_open = not (options.bridge or options.particles or self.rho)
+        is_exact = [
+            is_open and len(x.schedule.rows) > 0 and kalman_is_exact(x.system)
+            for x in self.problems
+        ]
+        return is_exact & (np.abs(errors) < _ROUNDING).all(axis=0)
 
     @property
     def _most_work(self) -> float:

@@ -25,6 +25,7 @@ from pmmh.tuning.panel.adaptation import PanelAdaptation, first_moves, refitted_
 from pmmh.tuning.panel.filters import Pairs, PanelTuner
 from pmmh.tuning.panel.initialisation import PanelInitialisation, revived
 from pmmh.tuning.panel.sites import roots_of, scattered, with_sites
+from pmmh.tuning.pilots import USABLE
 from pmmh.tuning.review import IMMOBILE
 from pmmh.tuning.warmup import WarmUp
 from pmmh.tuning.windows import WarmChains, Windows
@@ -114,13 +115,14 @@ class PanelWarmUp(Windows):
         pilots = self.tuner.choose(
             Pairs(self.space, constants, values), rng, members.estimators, self.variances, stuck
         )
-        self.members = replace(members, estimators=tuple(pilot.estimator for pilot in pilots))
         self.variances = [float(pilot.variance) for pilot in pilots]
         self.noise = float(sum(pilot.of_changes for pilot in pilots) / 2)
+        before, after = np.split(self.approximations.log_likelihoods(constants, values), 2)
+        with np.errstate(invalid="ignore"):
+            errors = np.array([pilot.changes for pilot in pilots]).T - (after - before)
+        moves = members.moves._replace(exact=self.tuner.needs_no_particles(errors).astype(np.int64))
+        self.members = replace(members, estimators=tuple(x.estimator for x in pilots), moves=moves)
         if self.adaptation:
-            before, after = np.split(self.approximations.log_likelihoods(constants, values), 2)
-            with np.errstate(invalid="ignore"):
-                errors = np.array([pilot.changes for pilot in pilots]).T - (after - before)
             self.adaptation = self.adaptation.with_slope(shared, errors)
             limits = np.sqrt([_MISLEADING / len(pilots) + pilot.of_changes for pilot in pilots])
             is_off = np.mean(~(np.abs(errors) < limits), axis=0) > 0.5
@@ -164,7 +166,7 @@ class PanelWarmUp(Windows):
             constants = self.space.constants(shared)
             roots = _BLUR * roots_of(members.population, np.median(constants, axis=0))
             draws = constants, scattered(members.placed(self.space, records).positions, roots, rng)
-            misled = {i: members.estimators[i] for i in self.misled}
+            misled = {i: members.estimators[i] for i in self.misled if self.variances[i] < USABLE}
             population = with_sites(
                 members.population, self.approximations, self.space, *draws, misled
             )
@@ -208,9 +210,11 @@ class PanelWarmUp(Windows):
             "refinements": [x.refinements for x in estimators],
             "log_likelihood_variance": self.variances,
         }
-        typical = {key: statistics.median_low(values) for key, values in each.items()}
-        return typical | {
-            "proposal": statistics.mode(each["proposal"]),
+        seen = [i for i, x in enumerate(self.tuner.problems) if not np.isnan(x.series.values).all()]
+        usual = {key: [values[i] for i in seen] or values for key, values in each.items()}
+        each["kalman"] = self.members.moves.exact.astype(bool).tolist()
+        return {key: statistics.median_low(values) for key, values in usual.items()} | {
+            "proposal": statistics.mode(usual["proposal"]),
             "series": each | {"switches": [grid["switches"] for grid in grids]},
             "dt": grids[0]["dt"],
             "shared_move_variance": self.noise,

@@ -49,6 +49,12 @@ def test_the_forecast_says_which_series_it_shows(fit):
     np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), DATA["y"][3:6])
 
 
+def test_a_series_with_only_its_start_is_drawn_as_long_as_the_others():
+    data = pd.concat([DATA[:3], pd.DataFrame({"id": ["start"], "time": [0.0], "y": [np.nan]})])
+    figure = pmmh.plots.forecast(pmmh.sample(MODEL, data, **QUICK))
+    assert max(x.get_xdata()[-1] for x in figure.axes[1].lines if len(x.get_xdata())) == 4
+
+
 def test_the_forecast_takes_series_and_names(fit):
     figure = pmmh.plots.forecast(fit, until=4.3, series=[13, 2, "next"], names=["y", "z"])
     assert titles(figure) == ["id 13", "id 2", "next (new)", "", "", ""]
