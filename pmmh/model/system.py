@@ -152,7 +152,3 @@ class System:
     def state_names(self) -> tuple[str, ...]:
         """The user's own states, without the helpers of `increment`."""
         return tuple(state.name for state in self.states if state.reset is None)
-
-    @property
-    def has_increments(self) -> bool:
-        return any(state.reset is not None for state in self.states)
