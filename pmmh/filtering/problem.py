@@ -38,14 +38,21 @@ def step_layout(system: System) -> Layout:
 
 @functools.lru_cache(maxsize=32)
 def row_layout(system: System) -> Layout:
-    for_each_column = ("value", "seen", "censored", *ExactValues._fields)
-    return Layout(
+    layout = Layout(
         time=(),
         is_last=(),  # of the rows at its time
         reset=len(system.states),
         covariates=len(system.covariates) + len(system.events),  # with each event's amount
-        **dict.fromkeys(for_each_column, len(system.columns)),
     )
+    # Many series must fit the cache, so a column that is not exact shares slots: one holds zeros.
+    fields = ("value", "seen", "censored", *ExactValues._fields)
+    plain = {"value": 0, "goal": 0, "seen": 1, "aim": 1, "censored": 2}
+    places = np.zeros((len(system.columns), len(fields)), dtype=int)
+    for i in range(len(places)):
+        own = range(len(fields)) if i in exact_columns(system) else [plain.get(x, 3) for x in fields]
+        places[i] = np.add(own, places[:i].max(initial=-1) + 1)
+    layout.add(dict(zip(fields, places.T, strict=True)))
+    return layout
 
 
 def _visits(
