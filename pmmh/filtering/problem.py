@@ -49,7 +49,9 @@ def row_layout(system: System) -> Layout:
     plain = {"value": 0, "goal": 0, "seen": 1, "aim": 1, "censored": 2}
     places = np.zeros((len(system.columns), len(fields)), dtype=int)
     for i in range(len(places)):
-        own = range(len(fields)) if i in exact_columns(system) else [plain.get(x, 3) for x in fields]
+        own = (
+            range(len(fields)) if i in exact_columns(system) else [plain.get(x, 3) for x in fields]
+        )
         places[i] = np.add(own, places[:i].max(initial=-1) + 1)
     layout.add(dict(zip(fields, places.T, strict=True)))
     return layout

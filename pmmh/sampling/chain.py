@@ -93,7 +93,8 @@ class Sampler:
     def filtering_cost(self) -> float:
         """Of the filters in one iteration."""
         if members := self.members:
-            return float(members.costs @ (members.moves.repeats + bool(self.space.priors)))
+            shared = bool(self.space.priors) + bool(len(members.moves.slow))
+            return float(members.costs @ (members.moves.repeats + shared))
         return self.estimator.cost
 
     @property

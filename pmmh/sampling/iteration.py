@@ -19,11 +19,13 @@ from pmmh.filtering.normals import Stream, correlate, rewind, take, take_uniform
 from pmmh.filtering.particle_filter import run_filter
 from pmmh.filtering.workspace import INVALID as INVALID_TOTAL
 from pmmh.filtering.workspace import Filter
+from pmmh.sampling.centred_moves import move_centred
 from pmmh.sampling.hamiltonian import trajectory
 from pmmh.sampling.mixture import MOST_DEGREES, draw, log_density, pick, walk
 from pmmh.sampling.moves import Moves
+from pmmh.sampling.own_moves import move_each_series
 from pmmh.sampling.screen import Queue, approximate, approximation_in, log_chance, next_to_pass
-from pmmh.sampling.sweep import Sweep, accept_series, sweep_series, weigh_series
+from pmmh.sampling.sweep import Sweep, accept_series, weigh_series
 from pmmh.sampling.warp import to_position, to_scores
 from pmmh.sampling.workspace import (
     ACCEPTED,
@@ -89,7 +91,8 @@ def iterate(
         for _ in range(walker.thin):
             lane = iteration % width
             if sweep is not None:
-                sweep_series(sweep, f, candidates.points, walker, stream, iteration)
+                move_each_series(sweep, f, candidates.points, walker, stream, iteration)
+                move_centred(sweep, f, candidates.points, walker, stream, iteration)
                 _settle(kalman, probes, moves, walker, np.nan)
                 if len(walker.scores) == 0:  # nothing is shared
                     record[TRIES] += 1

@@ -25,6 +25,7 @@ _CHEAP = 5e5  # work for a draw that is not worth saving: half a second for the 
 _FREE = 5e4  # work that any draw may have, in warm-up too. It finds tails that fewer tries miss
 # A chain that needs more than these has a fault that the diagnosis should name instead.
 _MOST_PASSES, _MOST_WORK, _PASSES_AT_ANY_COST = 64, 1e8, 8
+_MOST_SWEEPS = 256  # where several series and the shared parameters move in turns, which is slower
 _LEFT_OUT, _WATCHED = 0.03, 3  # a share of the series, and a number of them
 
 
@@ -34,7 +35,8 @@ def is_cheap(sampler: Sampler) -> bool:
 
 def most_thin(sampler: Sampler) -> int:
     passes = _MOST_WORK / replace(sampler, thin=sampler.width).cost
-    return sampler.width * int(np.clip(passes, _PASSES_AT_ANY_COST, _MOST_PASSES))
+    most = _MOST_SWEEPS if sampler.members else _MOST_PASSES
+    return sampler.width * int(np.clip(passes, _PASSES_AT_ANY_COST, most))
 
 
 def least_thin(sampler: Sampler) -> int:

@@ -21,7 +21,7 @@ from unjudged import sample
 
 import pmmh
 from pmmh.sampling.population import Sites
-from pmmh.tuning.panel.warmup import PanelWarmUp
+from pmmh.tuning.panel import warmup
 
 DATA = drifting([4, 1, 3, 2], 1.0, 0.7, 0.4)
 DATA.loc[len(DATA)] = ["unseen", 1.0, np.nan]
@@ -62,10 +62,23 @@ def test_wrong_sites_and_shapes_do_no_harm(means, monkeypatch):
         population = replace(members.population, sites=sites)
         self.members = replace(members, population=population, moves=moves)
 
-    monkeypatch.setattr(PanelWarmUp, "_adapt", spoil)
+    monkeypatch.setattr(warmup.PanelWarmUp, "_adapt", spoil)
     assert_recovers(means, proposal="mdb", particles=2, draws=25_000)
 
 
+@pytest.fixture
+def all_are_slow(monkeypatch):
+    """Each shared parameter takes its turn at a step of its own."""
+    monkeypatch.setattr(warmup, "slow_ones", lambda moves, *_: np.arange(len(moves.strides)))
+
+
+@pytest.mark.usefixtures("all_are_slow")
+@pytest.mark.parametrize("correlation", [{"rho": 0}, {"rho": 0.9}], ids=["plain", "correlated"])
+def test_the_steps_of_slow_parameters_keep_the_posterior(correlation, means):
+    assert_recovers(means, proposal="fs", particles=3, draws=25_000, **correlation)
+
+
+@pytest.mark.usefixtures("all_are_slow")
 @pytest.mark.parametrize("rho", [0, 0.9])
 def test_the_posterior_is_exact_without_series_parameters(rho):
     mu, sigma = np.meshgrid(cells(-3, 5, 200), cells(0, 4, 200))

@@ -9,6 +9,8 @@ import pytest
 import unjudged
 from panels import DRIFTING, TUMOURS, cells, drawn_summaries, drifting, exact, posterior_means
 from references import assert_mean, batch_means
+from scipy import stats
+from scipy.special import softmax
 
 import pmmh
 from pmmh.tuning.mixing import mixing
@@ -86,6 +88,38 @@ def test_defaults_mix_where_the_data_say_little_of_each_series(lengths, omega, w
     means = posterior_means(data, cells(0, 2, 80), cells(0, widest, 80), cells(0.1, 0.9, 80))
     found = drawn_summaries(sample(DRIFTING, data))
     assert_mean(batch_means(found), means, 4.5, 0.05 * found.std(axis=(0, 1)))
+
+
+def test_defaults_mix_where_the_error_cannot_be_told_from_the_noise_of_the_path():
+    """The posterior has two arms: in one the error is near zero, and in the other the noise."""
+    model = pmmh.Model(
+        t0=0,
+        dt=1,
+        discrete=True,
+        series="id",
+        states={"x": 0},
+        parameters={"level": "Normal(0, 2)", "spread": "HalfNormal(1)", "error": "HalfNormal(1)"},
+        series_parameters={"s": "LogNormal(level, spread)"},
+        equations={"dx": "-x * dt + s * dW"},
+        observations={"y": "Normal(x, error)"},
+    )
+    ys = np.random.default_rng(1).normal(0, 0.5, (40, 3))
+    data = pd.DataFrame({"id": np.arange(120) // 3, "time": [1, 2, 3] * 40, "y": ys.ravel()})
+
+    levels, spreads, errors = cells(-10, 0, 200), cells(0, 3.5, 70), cells(0, 0.7, 50)
+    logs = cells(-25, 10, 1400)
+    sds = np.hypot(np.exp(logs)[:, None], errors)  # each step forgets the last
+    each = [np.prod([stats.norm.pdf(y, 0, sds) for y in one], axis=0) for one in ys]
+    population = softmax(stats.norm.logpdf(logs, levels[:, None, None], spreads[:, None]), axis=2)
+    grid = np.stack(np.meshgrid(levels, spreads, errors, indexing="ij"), axis=-1)
+    with np.errstate(divide="ignore"):
+        heights = sum(np.log(population @ one) for one in each) - grid**2 @ [1 / 8, 1 / 2, 1 / 2]
+    expected = np.tensordot(softmax(heights), np.append(grid, grid**2, axis=3), axes=3)
+
+    fit = sample(model, data)
+    found = np.stack([fit["posterior"][name] for name in model.parameters], axis=-1)
+    found = np.append(found, found**2, axis=2)
+    assert_mean(batch_means(found), expected, 4.5, 0.06 * found.std(axis=(0, 1)))
 
 
 @pytest.mark.parametrize(

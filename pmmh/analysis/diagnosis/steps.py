@@ -5,7 +5,7 @@ the finer grid. To first order that moves a parameter's mean by its covariance w
 the weighted mean stands both noise in d and a move beyond the draws.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +22,7 @@ from pmmh.tuning.step_size import euler_is_exact, halving_differences
 
 _SUSPECT, _TOO_FAR, _AIM = 0.35, 0.5, 0.15  # posterior sds
 _BEYOND_THE_DRAWS = 4  # sds, past which a first-order figure means little
+_WIDE = 3.0  # log units of scatter in d, past which weights fall on a few draws
 _POINTS, _FEWEST_POINTS = 256, 30
 _BROKEN = 1e6  # what `halving_differences` gives where the approximation breaks down
 _FILTER_WORK = 3e7  # for one run
@@ -45,7 +46,8 @@ def halving(fitted: Fitted) -> Iterator[Finding]:
         shifts = dict(zip(fitted.names, halving_shifts(fitted), strict=True))
     else:
         shifts = _shifts_of_several(members, None)
-        if max(map(abs, shifts.values())) > _SUSPECT:  # as for one, the filters have the last word
+        # As for one, the filters have the last word.
+        if max(map(abs, shifts.values())) > _SUSPECT and not all(map(_is_exact, members)):
             shifts = _shifts_of_several(members, np.random.default_rng(0))
     name, shift = max(shifts.items(), key=lambda each: abs(each[1]))
     if abs(shift) > _TOO_FAR:
@@ -80,11 +82,17 @@ def _finer(fitted: Fitted) -> Problem:
     return Problem(fitted.system, fitted.series, float(fitted.problem.grid.widths.max()) / 2)
 
 
+def _is_exact(member: Fitted) -> bool:
+    """Whether its approximate likelihood is."""
+    return bool(member.settings.get("kalman"))
+
+
 def _differences(member: Fitted, rng: np.random.Generator | None) -> np.ndarray:
     """Two rows: on halving the steps, and on only estimating again.
 
     They come from the series' own filter if there is an `rng`, or else from the approximation.
     """
+    rng = None if _is_exact(member) else rng
     problems, points = (member.problem, _finer(member)), np.concatenate(member.constants)
     coarse, fine = (rng and member.estimator(rng, each) for each in problems)
     if not (rng and coarse and fine):
@@ -111,18 +119,28 @@ def _shifts_of_several(members: list[Fitted], rng: np.random.Generator | None) -
             weights = softmax(np.where(is_sound, both, np.median(both, axis=1)[:, None]), axis=1)
             total += len(total) * (weights[0] - weights[1])
         names = [f"{name} of the series {a_few([str(each.label)])}" for name in each.names[shared:]]
-        shifts |= _beyond_chance(names, each.natural[..., shared:], both[0])
-    return shifts | _beyond_chance(first.names[:shared], first.natural[..., :shared], total)
+        own = _own_shifts(_normal_scores(each.natural[..., shared:]), both[0])
+        shifts |= zip(names, own, strict=True)
+    moves, error = _shifts(_normal_scores(first.natural[..., :shared]), total)
+    return shifts | dict(zip(first.names, moves * (np.abs(moves) > 3 * error), strict=False))
 
 
-def _beyond_chance(
-    names: Sequence[str], natural: np.ndarray, differences: np.ndarray
-) -> dict[str, float]:
-    if not names:
-        return {}
+def _normal_scores(natural: np.ndarray) -> np.ndarray:
     ranks = np.concatenate(natural).argsort(axis=0).argsort(axis=0)
-    shifts, error = _shifts(ndtri((ranks + 0.5) / len(ranks)), differences)
-    return dict(zip(names, np.where(np.abs(shifts) > 3 * error, shifts, 0.0), strict=True))
+    return ndtri((ranks + 0.5) / len(ranks))
+
+
+def _own_shifts(scores: np.ndarray, differences: np.ndarray) -> np.ndarray:
+    """A small noise makes a narrow ridge, and any change moves it off most of the draws.
+
+    d then follows the noise, which need not move at all. So the weighted mean must agree with the
+    first-order move, and a wide scatter about the plane must not outweigh it.
+    """
+    shifts, error = _shifts(scores, differences)
+    weighted = softmax(np.where(np.abs(differences) < _BROKEN, differences, -_BROKEN)) @ scores
+    scatter = error * np.sqrt(len(scores))
+    least = scatter if scatter > _WIDE else 3 * error
+    return shifts * (np.abs(shifts) > least) * (np.sign(shifts) * weighted > _SUSPECT)
 
 
 def halving_shifts(fitted: Fitted) -> np.ndarray:

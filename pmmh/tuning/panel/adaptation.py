@@ -6,12 +6,14 @@ import numpy as np
 
 from pmmh.sampling.chain import Sampler
 from pmmh.sampling.mixture import Gaussian, root_of
+from pmmh.sampling.own_moves import MOST_REPEATS
 from pmmh.sampling.population import Population
 from pmmh.sampling.screen import Screen
-from pmmh.sampling.sweep import MOST_REPEATS, SeriesMoves
+from pmmh.sampling.sweep import SeriesMoves
 from pmmh.sampling.workspace import HAMILTONIAN, POSITION, SUCCESSES, TRIES, WALK
 from pmmh.tuning.adaptation import Adaptation
 from pmmh.tuning.exploration import MOST_STEPS, QUARTER_TURN
+from pmmh.tuning.mixing import autocorrelation_time
 from pmmh.tuning.panel.filters import most_work
 from pmmh.tuning.shapes import Survey, refitted_to_draws
 from pmmh.tuning.shares import best_shares, travel_of
@@ -21,6 +23,7 @@ _WALKING = 0.1, 0.5
 _LAGGING = 0.5  # of the usual rate, at which a series' moves begin to be repeated
 _MOST_SHRINKING = 0.2  # of a series' sd, in one window
 _OUTLYING = 6  # times a series' usual error, past which its approximation has broken down
+_SLOW = 6  # iterations: an autocorrelation time that would lengthen the run
 
 
 class PanelAdaptation(Adaptation):
@@ -108,3 +111,13 @@ def refitted_moves(
         walking=np.where(rates < _SELDOM, _WALKING[1], _WALKING[0]),
         repeats=np.clip(repeats, 1, MOST_REPEATS).astype(np.int64),
     )
+
+
+def slow_ones(moves: SeriesMoves, positions: np.ndarray, thin: int) -> np.ndarray:
+    """The shared parameters that need steps of their own, by these (chain, draw, parameter).
+
+    One that has them keeps them, since it may mix well for that reason alone.
+    """
+    others = np.setdiff1d(np.arange(len(moves.strides)), moves.centred)
+    times = thin * np.array([autocorrelation_time(positions[..., [j]]) for j in others])
+    return np.union1d(moves.slow, others[times > max(_SLOW, times.max(initial=0) / 2)])

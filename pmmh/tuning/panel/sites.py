@@ -103,6 +103,8 @@ def _regression(terms: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _shrunk(couplings: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Towards the usual one, since their errors add up over the series."""
+    if not couplings.size:
+        return couplings
     usual = np.median(couplings, axis=0)
     excess = ((couplings - usual) ** 2 / (_CAUTION * variances + 1e-100)).mean(
         axis=1, keepdims=True

@@ -21,7 +21,7 @@ from pmmh.sampling.population import FROM_SCORES
 from pmmh.sampling.workspace import POSITION
 from pmmh.tuning.mixing import longest_stays
 from pmmh.tuning.options import Options
-from pmmh.tuning.panel.adaptation import PanelAdaptation, first_moves, refitted_moves
+from pmmh.tuning.panel.adaptation import PanelAdaptation, first_moves, refitted_moves, slow_ones
 from pmmh.tuning.panel.filters import Pairs, PanelTuner
 from pmmh.tuning.panel.initialisation import PanelInitialisation, revived
 from pmmh.tuning.panel.sites import roots_of, scattered, with_sites
@@ -36,6 +36,7 @@ _BLUR = 0.2  # sds that are added to them, so that even a series which has stuck
 _MISLEADING = 0.25  # the approximations' squared errors over a shared move, summed over the series
 _LONG_STAY, _UNLUCKY = 25, 14  # iterations, and the acceptances that were to be expected in them
 _TOO_QUIET_TO_STICK = 0.01  # a filter's variance
+_ARRIVED = 3  # the first window in which a slow parameter is not merely on its way in
 _REVIEWS = (2, 4)  # the windows after which the filters are tried again, as after all later ones
 
 
@@ -153,6 +154,8 @@ class PanelWarmUp(Windows):
         )
         moves = refitted_moves(members.moves, scores, rates, tries, members.costs)
         strides = np.maximum(sampler.positions(records).std(axis=0), moves.strides / 10)
+        if self.window >= _ARRIVED:
+            moves = moves._replace(slow=slow_ones(moves, sampler.positions(latest), sampler.thin))
         self.members = replace(members, moves=moves._replace(strides=strides))
         if self._may_review(latest) and (self.window in _REVIEWS or self.window > _REVIEWS[-1]):
             few = rng.choice(len(records), self._pairs)

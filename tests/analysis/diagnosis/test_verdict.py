@@ -206,6 +206,42 @@ def test_the_shift_is_summed_over_several_series(dt):
         assert float(said[1]) == pytest.approx(exact, rel=0.25)
 
 
+@pytest.mark.parametrize("options", [{}, {"proposal": "guided"}], ids=["kalman", "particles"])
+def test_the_series_whose_own_parameter_would_move_is_named(options):
+    model = MODEL.replace(
+        parameters={"mu": None, "sigma": 0.05, "noise": 0.05},
+        series="id",
+        series_parameters={"mu": "Normal(0, 3)"},
+    )
+    data = pd.DataFrame({"time": [1, 2, 3], "y": 3 * (1 - np.exp(-0.5 * np.arange(1, 4)))})
+    (mean, sd), (finer, _) = (exact_mean_and_sd(data, h) for h in (0.5, 0.25))
+    both = pd.concat([data.assign(id="flat", y=0), data.assign(id="steep")])
+    found = findings(sample(model, both, dt=0.5, **options))["coarse-dt"]
+    said = re.search(r'raise mu of the series "steep" by about ([\d.]+)', found.problem)
+    assert float(said[1]) == pytest.approx((finer - mean) / sd, rel=0.25)
+
+
+def test_a_narrow_ridge_that_moves_is_not_taken_for_a_move_in_the_noise():
+    """One row tells nothing of the noise. mu makes up for the step, and its sd is about 0.6."""
+    model = MODEL.replace(
+        parameters={"mu": None, "kappa": None, "sigma": 0, "noise": None},
+        series="id",
+        series_parameters={
+            "mu": "Normal(3, 3)",
+            "kappa": "Uniform(0.3, 0.6)",
+            "noise": "LogNormal(-4.5, 1)",
+        },
+    )
+    data = pd.DataFrame({"id": ["a", "b"], "time": 1, "y": [1.2, 1.5]})
+    coarse, fine = (sample(model, data, dt=dt) for dt in (0.5, 0.25))
+    for name in model.series_parameters:
+        before, after = (
+            np.log(np.concatenate(x["posterior"][name].values)) for x in (coarse, fine)
+        )
+        assert np.all(np.abs(after.mean(axis=0) - before.mean(axis=0)) < 0.4 * before.std(axis=0))
+    assert "coarse-dt" not in findings(coarse)
+
+
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_a_failed_diagnosis_does_not_cost_the_draws(data, monkeypatch, error):
     def fail(fit):
