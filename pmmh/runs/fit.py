@@ -77,6 +77,7 @@ def build_fit(
     draws |= {name: own[..., i] for i, name in enumerate(system.series_parameters)}
     if isinstance(data, Panel) and sampler.members:
         coords["series"] = np.array(data.labels)
+        stats["invalid_particles"] = records[..., record.INVALID].copy()  # a mean over the series
         stats["series_acceptance_rate"] = rates = sampler.members.own(records).rates.copy()
         if not system.shared:
             stats |= {"acceptance_rate": rates.mean(axis=2), "accepted": rates.any(axis=2)}

@@ -210,9 +210,8 @@ def _weigh(
         copy(f.population.totals[INVALID_TOTAL], candidates.invalid)
     elif points.results[0, -1, 0] + candidates.log_ratios[0] > -np.inf:
         if sweep is not None:
-            log_likelihoods[0], candidates.invalid[0] = weigh_series(
-                sweep, f, points, walker, stream
-            )
+            log_likelihoods[0] = weigh_series(sweep, f, points, walker, stream)
+            candidates.invalid[0] = walker.record[INVALID]  # the series' own moves count them
             return
         if len(walker.normals):
             correlate(stream, walker.normals, walker.rho, walker.blocks, take_uniform(choices))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmmh.compiler.native import native
+from pmmh.compiler.native import load, native
 from pmmh.compiler.ports import LANES
 from pmmh.filtering.normals import Stream, correlate, rewind, take, take_uniform
 from pmmh.filtering.workspace import Filter
@@ -27,6 +27,7 @@ from pmmh.sampling.sweep import (
     stream_of,
 )
 from pmmh.sampling.workspace import (
+    INVALID,
     Points,
     Walker,
     copy,
@@ -46,7 +47,7 @@ def move_each_series(
     estimates, rates = record[-2 * count : -count], record[-count:]
     rewind(s.choices, iteration)
     stand(s, points, record)
-    most = 1
+    most, accepted, invalid = 1, 0, 0.0
     for i in range(count):
         most = max(most, s.moves.repeats[i])
     for repeat in range(most):
@@ -65,11 +66,15 @@ def move_each_series(
             if math.log(take_uniform(s.choices)) < log_ratio + estimate - estimates[i]:
                 copy(there, here)
                 estimates[i] = estimate
+                accepted += 1
+                invalid += 0 if s.moves.exact[i] else load(s.filters[i], f).log.invalid[0]
                 rates[i] += 1 / (walker.thin * s.moves.repeats[i])
                 if walker.rho or walker.blocks:
                     copy(normals.window, walker.normals[s.windows[i] : s.windows[i + 1]])
                 else:
                     walker.normals[i] = run_number
+    if accepted:
+        record[INVALID] = invalid / accepted
     keep_deviations(s, s.here, record)
     stand(s, points, record)
 

@@ -164,22 +164,12 @@ def estimate_each(s: Sweep, like: Filter, walker: Walker, stream: Stream) -> flo
 
 
 @native
-def weigh_series(
-    s: Sweep, like: Filter, points: Points, walker: Walker, stream: Stream
-) -> tuple[float, float]:
-    """The estimate at the first of the `points`, and the particles that a typical filter lost.
-
-    The scores' density is added to that point's log prior.
-    """
+def weigh_series(s: Sweep, like: Filter, points: Points, walker: Walker, stream: Stream) -> float:
+    """The estimate at the first of the `points`. The scores' density is added to its log prior."""
     hold(s, SCORES)
     copy(points.constants[0, :, 0], s.constants)
     points.results[0, -1, 0] += place(s, FROM_SCORES, s.there[0])
-    if not points.results[0, -1, 0] > -np.inf:
-        return 0.0, 0.0
-    total, invalid = estimate_each(s, like, walker, stream), 0.0
-    for i in range(len(s.proposed) if total > -np.inf else 0):
-        invalid += 0 if s.moves.exact[i] else load(s.filters[i], like).log.invalid[0]
-    return total, invalid / len(s.proposed)
+    return estimate_each(s, like, walker, stream) if points.results[0, -1, 0] > -np.inf else 0.0
 
 
 @native

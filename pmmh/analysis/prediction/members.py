@@ -67,7 +67,7 @@ def new_series(
         slips = "".join(f" {doubt.advice}" for doubt in near_misses(fitted, labels[:1]))
         raise DataError(
             f"A series that the data lack, here {a_few(labels)}, is a new member of the "
-            f"population.{slips} For a new one, {error}"
+            f"population.{slips} It needs inputs of its own: {error}"
         ) from None
     if members_of(fitted.data)[0].switches is None:
         return panel

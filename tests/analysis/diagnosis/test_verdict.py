@@ -7,7 +7,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from references import LinearSDE, Row
+from references import LinearSDE, Row, assert_mean, batch_means
+from scipy import stats
 
 import pmmh
 from pmmh.analysis.diagnosis import verdict as diagnosis
@@ -153,6 +154,27 @@ def test_particles_lost_to_nan_are_reported_until_the_state_is_bounded():
     assert "min = 0" in findings(sample(model, data, draws=200))["dead-particles"].advice
     bounded = model.replace(states={"x": {"initial": 0.2, "min": 0}})
     assert "dead-particles" not in findings(sample(bounded, data, draws=200))
+
+
+@pytest.mark.parametrize("mu", [0, "Normal(0, 1)"], ids=["nothing shared", "shared"])
+def test_a_small_loss_of_particles_is_counted_over_several_series(mu):
+    """Each particle is NaN if it starts under 0, where it would otherwise weigh as all others."""
+    model = pmmh.Model(
+        t0=0,
+        dt=1,
+        series="id",
+        states={"x": "Normal(2, 1)"},
+        parameters={"mu": mu},
+        series_parameters={"b": "Normal(mu, 1)"},
+        equations={"dx": "sqrt(x) * dt"},
+        observations={"y": "Normal(b + 1e-9 * x, 1)"},
+    )
+    data = pd.DataFrame({"id": range(20), "time": 1, "y": np.linspace(-2, 2, 20)})
+    fit = sample(model, data, proposal="fs", particles=8)
+    # The chain holds a run as often as its estimate says, so one particle is sure to live.
+    lost = batch_means(fit["sample_stats"]["invalid_particles"].values[..., None])
+    assert_mean(lost, 7 * stats.norm.cdf(-2), 4.5, 0.003)
+    assert "dead-particles" in findings(fit)
 
 
 def test_filters_in_which_all_die_are_reported():
