@@ -8,7 +8,7 @@ from stopping import SEVERAL, assert_same_draws, run
 
 from pmmh.runs.archive import CheckpointError, read_archive
 from pmmh.runs.checkpoint import Checkpoint
-from pmmh.tuning.panel.warmup import PanelWarmUp
+from pmmh.tuning.panel import warmup
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmmh.FitWarning")
 
@@ -30,6 +30,8 @@ def path(tmp_path):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_that_is_stopped_and_extended_equals_an_unbroken_one(name, path, monkeypatch):
     options, calls, save = SEVERAL | RUNS[name], itertools.count(1), Checkpoint.save_if_due
+    if name != "default":  # each shared parameter takes its turn at a step of its own
+        monkeypatch.setattr(warmup, "slow_ones", lambda moves, *_: np.arange(len(moves.strides)))
     unbroken = run(cores=2, **options)
 
     def stop(*_):
@@ -41,7 +43,7 @@ def test_a_run_that_is_stopped_and_extended_equals_an_unbroken_one(name, path, m
         run(checkpoint=path, **options)
     assert not read_archive(path).header["is_warm"]
     monkeypatch.setattr(Checkpoint, "save_if_due", save)
-    monkeypatch.setattr(PanelWarmUp, "_begin", lambda *_: pytest.fail("it began again"))
+    monkeypatch.setattr(warmup.PanelWarmUp, "_begin", lambda *_: pytest.fail("it began again"))
     run(checkpoint=path, draws=37, **options)
     assert_same_draws(run(checkpoint=path, **options), unbroken)
 
